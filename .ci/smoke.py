@@ -25,7 +25,7 @@ import edfio
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from cogmeter.liblsl import loopback_config
+from cogmeter.process.liblsl import loopback_config
 from cogmeter.sources.simulator import SimulatedWearer
 
 PYTHON = sys.argv[1:]
@@ -118,7 +118,7 @@ def write_study() -> None:
 
 
 def lsl_reads_its_configuration() -> None:
-    code = "from cogmeter.liblsl import load_pylsl; lsl = load_pylsl(); "
+    code = "from cogmeter.process.liblsl import load_pylsl; lsl = load_pylsl(); "
     code += "print(lsl.StreamOutlet(lsl.StreamInfo('a', source_id='a')).get_info().session_id())"
     with python("-c", code) as check:
         check.finish(0)

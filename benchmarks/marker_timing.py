@@ -17,7 +17,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from playwright.sync_api import sync_playwright
 
-from cogmeter.liblsl import local_clock, lsl_on_this_machine
+from cogmeter.process.liblsl import local_clock, lsl_on_this_machine
 
 CHROMIUM_ARGUMENTS = (
     "--disable-gpu",

@@ -40,7 +40,7 @@ import numpy as np
 import psutil  # type: ignore[import-untyped]
 
 from cogmeter.eeg import Message
-from cogmeter.liblsl import load_pylsl, local_clock, lsl_on_this_machine
+from cogmeter.process.liblsl import load_pylsl, local_clock, lsl_on_this_machine
 from cogmeter.sources.simulator import SimulatedWearer
 
 ELECTRODES = ("Fp1", "Fp2", "F3", "Fz", "F4", "Cz", "P3", "Pz", "P4", "Oz")

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from cogmeter import native
 from cogmeter.errors import UserError
+from cogmeter.process import native
 
 NO_DLL = ImportError("DLL load failed while importing x: The specified module could not be found.")
 OLD_GLIBC = "/lib/libc.so.6: version `GLIBC_2.34' not found (required by liblsl.so)"

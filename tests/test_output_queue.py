@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from cogmeter.output_queue import QueuedStream
+from cogmeter.process.output_queue import QueuedStream
 
 
 def test_a_blocked_stream_keeps_the_newest_lines_and_says_how_many_it_dropped():
@@ -49,7 +49,7 @@ def test_a_closed_pipe_ends_the_output_but_not_the_log(raises):
 
 QUEUED = """
 import os, sys
-from cogmeter.output_queue import *
+from cogmeter.process.output_queue import *
 queue_standard_error()
 """
 

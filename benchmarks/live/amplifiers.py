@@ -13,7 +13,7 @@ import numpy as np
 from signals import Stream, endless_uv
 
 from cogmeter.eeg import Floats
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 
 CHUNK_S = 0.02
 _WEARERS = 8

@@ -65,8 +65,8 @@ from rig import (
 from signals import STREAMS, Stream, endless_uv
 
 from cogmeter.eeg import SignalInfo
-from cogmeter.liblsl import load_pylsl, local_clock
 from cogmeter.models.bundle import load_model
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.scoring.pipeline import Pipeline
 
 HERE = Path(__file__).resolve().parent

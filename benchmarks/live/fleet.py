@@ -39,7 +39,7 @@ from rig import (
 )
 from signals import STREAMS
 
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 
 _STREAM = STREAMS["8x250"]
 _MOST_HEADSETS = 200

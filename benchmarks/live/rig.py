@@ -27,7 +27,7 @@ from amplifiers import PushLog
 
 from cogmeter.eeg import Floats, Message
 from cogmeter.folders import temporary_data_dir
-from cogmeter.liblsl import local_clock, loopback_config
+from cogmeter.process.liblsl import local_clock, loopback_config
 
 ESTIMATES_PER_SECOND = 4
 BASELINE_S = 10

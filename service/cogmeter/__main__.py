@@ -1,6 +1,6 @@
 """`cogmeter` and `python -m cogmeter`."""
 
-from cogmeter.stopping import exit_on_signal
+from cogmeter.process.stopping import exit_on_signal
 
 
 def main() -> None:

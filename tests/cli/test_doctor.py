@@ -22,8 +22,8 @@ from cogmeter.daemon.doctor.redaction import private_texts, redact
 from cogmeter.daemon.doctor.worker import CHECKS, run_check
 from cogmeter.daemon.service import Daemon
 from cogmeter.daemon.settings import Settings
-from cogmeter.liblsl import load_pylsl
 from cogmeter.people.history import History
+from cogmeter.process.liblsl import load_pylsl
 from cogmeter.sources.lsl.discovery import describe, from_resolved
 from cogmeter.sources.lsl.marker_choice import choose_label_stream, choose_marker_stream
 from support.lsl import outlet, own_session, unique_name

@@ -7,7 +7,7 @@ from support.processes import Child, cogmeter
 SENDERS = """
 import itertools, time
 import numpy as np
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from support.lsl import outlet
 
 senders = [

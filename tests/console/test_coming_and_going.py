@@ -7,7 +7,7 @@ from pathlib import Path
 from playwright.sync_api import expect
 
 from cogmeter.folders import DATA_DIR_VARIABLE
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.recordings import open_recording
 from cogmeter.training.datasets.manifest import read_manifest
 from support.browser import assert_fits_a_phone, chromium, open_page  # noqa: F401

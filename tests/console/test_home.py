@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 from cogmeter.cli.main import app
 from cogmeter.demo import home as home_demo
 from cogmeter.demo.rig import run_home_demo
-from cogmeter.liblsl import local_clock
 from cogmeter.people.history import History
+from cogmeter.process.liblsl import local_clock
 from support.browser import TABLET, assert_fits_a_phone, chromium, open_page  # noqa: F401
 from support.console import ask, in_background, running_console, sending
 from support.home import fill

@@ -7,7 +7,7 @@ import pytest
 
 from cogmeter.daemon import headset, outputs
 from cogmeter.eeg import Chunk, Marker, SignalInfo
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sinks.mqtt.publisher import MqttHandler
 from cogmeter.sources.live import LIVE_SOURCES, LiveReader, LiveSource, StreamLost
 from cogmeter.sources.simulator import SimulatedWearer

@@ -26,9 +26,9 @@ from cogmeter.daemon.settings import HeadsetSettings, Settings
 from cogmeter.daemon.worker import Control
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.liblsl import local_clock
 from cogmeter.models.manifest import PersonRef
 from cogmeter.people.history import History
+from cogmeter.process.liblsl import local_clock
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.sinks import recorder
 from cogmeter.sinks.mqtt.address import parse_broker

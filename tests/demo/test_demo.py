@@ -81,7 +81,7 @@ def test_a_mistake_gives_one_message(arguments, cause):
 )
 def test_the_options_of_a_replay_are_checked(tmp_path, monkeypatch, options, cause):
     # An earlier test may have loaded liblsl, with the loopback configuration of all the tests.
-    monkeypatch.setattr("cogmeter.liblsl.lsl_on_this_machine", contextlib.nullcontext)
+    monkeypatch.setattr("cogmeter.process.liblsl.lsl_on_this_machine", contextlib.nullcontext)
     if "replay" in options:
         options = {**options, "replay": simulated_recording(tmp_path / "short_raw.fif", 2)}
     with pytest.raises(UserError, match=cause):

@@ -4,7 +4,7 @@ from statistics import mean
 
 import pytest
 
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.simulator import SimulatedWearer
 from support.bridges import bridge
 from support.lsl import outlet

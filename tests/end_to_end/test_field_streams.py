@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.lsl.discovery import choose_eeg_stream
 from support.lsl import outlet, unique_name, until
 from support.processes import PATIENCE_S

@@ -10,7 +10,7 @@ import urllib.request
 
 import pytest
 
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.simulator import SimulatedWearer
 from support.lsl import outlet, own_session
 from support.mosquitto import Mosquitto, Subscriber

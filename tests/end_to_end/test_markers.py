@@ -6,8 +6,8 @@ import time
 import numpy as np
 import pytest
 
-from cogmeter.liblsl import local_clock
 from cogmeter.limits import MAX_MARKER_CHARACTERS
+from cogmeter.process.liblsl import local_clock
 from support.rig import Amplifier, Rig, marker_outlet, wait_for
 
 

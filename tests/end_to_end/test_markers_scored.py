@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cogmeter
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from support.lsl import outlet
 from support.processes import PATIENCE_S
 from support.rig import Rig, marker_outlet, wait_for

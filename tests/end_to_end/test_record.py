@@ -10,7 +10,7 @@ import psutil
 import pytest
 import pyxdf
 
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.simulator import SimulatedWearer
 from support.lsl import outlet
 from support.processes import PATIENCE_S, cogmeter

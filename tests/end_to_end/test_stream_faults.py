@@ -9,7 +9,7 @@ import pytest
 
 from cogmeter.daemon import headset
 from cogmeter.eeg import Chunk, Marker, SignalInfo
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sinks.sink import Sink
 from cogmeter.sources.lsl import source as lsl_source
 from cogmeter.sources.lsl.discovery import choose_eeg_stream

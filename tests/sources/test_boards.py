@@ -14,7 +14,7 @@ from cogmeter.daemon import headset
 from cogmeter.eeg import SignalInfo
 from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.boards import session
 from cogmeter.sources.boards.catalog import board_name, find_board, load_brainflow
 from cogmeter.sources.boards.session import BoardSession, check_serial_port

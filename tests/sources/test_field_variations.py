@@ -14,7 +14,7 @@ from cogmeter.dsp.preprocessing import Preprocessor
 from cogmeter.dsp.rate import corrected_rate_hz
 from cogmeter.eeg import SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.channel_plan import plan_channels
 from cogmeter.sources.lsl.discovery import choose_eeg_stream
 from cogmeter.sources.lsl.rate_watch import RateWatch

@@ -5,11 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from cogmeter.liblsl import loopback_config
+from cogmeter.process.liblsl import loopback_config
 
 # An outlet reports the session it is in, which shows whose configuration liblsl accepted.
 PRINT_SESSION = (
-    "from cogmeter.liblsl import load_pylsl; lsl = load_pylsl(); "
+    "from cogmeter.process.liblsl import load_pylsl; lsl = load_pylsl(); "
     "print(lsl.StreamOutlet(lsl.StreamInfo('probe', source_id='probe')).get_info().session_id())"
 )
 
@@ -23,7 +23,7 @@ def python(code, **variables):
 def test_the_loopback_configuration_holds_here_and_in_children():
     run = python(
         "import os, subprocess, sys\n"
-        "from cogmeter.liblsl import lsl_on_this_machine\n"
+        "from cogmeter.process.liblsl import lsl_on_this_machine\n"
         "before = os.environ['LSLAPICFG']\n"
         "with lsl_on_this_machine('ours'):\n"
         f"    {PRINT_SESSION}\n"
@@ -34,7 +34,9 @@ def test_the_loopback_configuration_holds_here_and_in_children():
 
 
 def test_it_is_too_late_for_loopback_once_liblsl_is_loaded():
-    run = python("from cogmeter.liblsl import *; local_clock(); lsl_on_this_machine().__enter__()")
+    run = python(
+        "from cogmeter.process.liblsl import *; local_clock(); lsl_on_this_machine().__enter__()"
+    )
     assert "already loaded" in run.stderr
 
 
@@ -50,12 +52,12 @@ def test_a_users_configuration_is_kept_and_liblsl_is_quiet_unless_they_ask(tmp_p
 
 
 def test_a_configuration_that_is_missing_is_not_replaced_by_multicast(tmp_path):
-    code = "from cogmeter.liblsl import load_pylsl; load_pylsl()"
+    code = "from cogmeter.process.liblsl import load_pylsl; load_pylsl()"
     assert "UserError: LSLAPICFG names" in python(code, LSLAPICFG=str(tmp_path / "gone")).stderr
 
 
 def test_a_library_that_does_not_load_is_explained():
-    code = "from cogmeter.liblsl import load_pylsl; load_pylsl()"
+    code = "from cogmeter.process.liblsl import load_pylsl; load_pylsl()"
     last_line = python(code, PYLSL_LIB=str(Path(__file__))).stderr.splitlines()[-1]
     assert "UserError" in last_line
     assert "PYLSL_LIB" in last_line

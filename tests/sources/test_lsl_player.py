@@ -6,7 +6,7 @@ import pytest
 
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.lsl.player import Player
 from support.lsl import ELECTRODES, open_inlet, open_reader, read_samples, unique_name
 from support.processes import PATIENCE_S

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cogmeter.errors import UserError
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.live import StreamLost
 from support.bridges import bridge
 from support.lsl import ELECTRODES, open_reader, outlet, read_samples, unique_name, until

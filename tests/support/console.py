@@ -13,7 +13,7 @@ from cogmeter.daemon import headset
 from cogmeter.daemon.service import Daemon
 from cogmeter.daemon.settings import Settings
 from cogmeter.folders import DATA_DIR_VARIABLE
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.simulator import SimulatedWearer
 from support.lsl import unique_name
 from support.processes import PATIENCE_S

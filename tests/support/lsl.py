@@ -7,7 +7,7 @@ import uuid
 import numpy as np
 
 from cogmeter.eeg import Chunk
-from cogmeter.liblsl import load_pylsl, loopback_config
+from cogmeter.process.liblsl import load_pylsl, loopback_config
 from support.processes import PATIENCE_S
 
 ELECTRODES = ("Fz", "Cz", "Pz", "Oz")

@@ -9,7 +9,7 @@ import numpy as np
 
 from cogmeter.daemon.headset import Headset
 from cogmeter.daemon.settings import HeadsetSettings
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sinks.sink import Sink
 from cogmeter.sources.simulator import SimulatedWearer
 from support.lsl import outlet

@@ -42,7 +42,6 @@ from cogmeter.control import ActiveRecording, HeadsetControl
 from cogmeter.eeg import Marker, Message
 from cogmeter.errors import UserError
 from cogmeter.kinds import has_load
-from cogmeter.liblsl import local_clock
 from cogmeter.models.bundle import Model
 from cogmeter.people import person as people
 from cogmeter.people.calibrations import (
@@ -54,6 +53,7 @@ from cogmeter.people.calibrations import (
     check_blocks,
 )
 from cogmeter.people.personal_models import load_with_person
+from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import BlockCollector, Label
 from cogmeter.sources.recordings import open_recording
 

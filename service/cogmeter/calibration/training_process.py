@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from cogmeter.background import run_command
 from cogmeter.models.bundle import load_model
 from cogmeter.models.manifest import PersonRef
 from cogmeter.people.calibrations import CalibrationResult, StoredCalibration
+from cogmeter.process.background import run_command
 
 _FIGURES = ("balanced_accuracy", "auc", "p_value", "withheld")
 _UNTESTED = CalibrationResult(

@@ -78,7 +78,7 @@ def demo(
 
     from cogmeter.daemon.service import run_until_signalled
     from cogmeter.demo.rig import recorded_amplifier, run_demo, run_home_demo, simulated_amplifier
-    from cogmeter.liblsl import lsl_on_this_machine
+    from cogmeter.process.liblsl import lsl_on_this_machine
 
     async def show_home() -> None:
         with lsl_on_this_machine():

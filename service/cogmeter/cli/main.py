@@ -25,10 +25,10 @@ from cogmeter.cli.score import score
 from cogmeter.cli.streams import streams
 from cogmeter.cli.training import card, evaluate, train
 from cogmeter.errors import UserError
-from cogmeter.log_context import HeadsetFormatter
-from cogmeter.native import is_loader_failure, load_error
-from cogmeter.output_queue import queue_standard_error, queue_standard_output
-from cogmeter.stopping import (
+from cogmeter.process.log_context import HeadsetFormatter
+from cogmeter.process.native import is_loader_failure, load_error
+from cogmeter.process.output_queue import queue_standard_error, queue_standard_output
+from cogmeter.process.stopping import (
     LIVE_COMMANDS,
     command_name,
     exit_on_signal,

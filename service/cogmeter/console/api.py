@@ -38,8 +38,8 @@ from cogmeter.control import HeadsetControl, Headsets, headset_of
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
-from cogmeter.liblsl import local_clock
 from cogmeter.people.personal_models import model_choices, model_labels
+from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.profiles import all_profiles, split_names
 
 

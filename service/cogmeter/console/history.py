@@ -13,7 +13,6 @@ from pathlib import Path
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, StrictInt
 
-from cogmeter.background import run_command
 from cogmeter.console.access import read_body
 from cogmeter.control import Headsets, NotFound, headset_of
 from cogmeter.errors import UserError
@@ -22,6 +21,7 @@ from cogmeter.people import backup, corrections, notes
 from cogmeter.people.account import account_of, dismiss_flags
 from cogmeter.people.history import History, NotInHistory
 from cogmeter.people.person import clean_name, person_id
+from cogmeter.process.background import run_command
 
 log = logging.getLogger(__name__)
 

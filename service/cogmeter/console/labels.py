@@ -20,10 +20,10 @@ from cogmeter.console.stimuli import MARKER_GATES
 from cogmeter.control import HeadsetControl, Headsets, NotFound, headset_of
 from cogmeter.eeg import Marker, Message
 from cogmeter.errors import UserError
-from cogmeter.liblsl import local_clock
 from cogmeter.models.bundle import SUFFIX, Model, load_model
 from cogmeter.people.learnt import StoredLearnt, erase_learnt, learnt_of
 from cogmeter.people.person import everyone, person_id
+from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label, LabelRules
 from cogmeter.scoring.learning import LEARNT_SUFFIX
 

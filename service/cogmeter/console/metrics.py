@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 
 from cogmeter.console.access import ACCESS
 from cogmeter.control import Headsets, HeadsetStatus
-from cogmeter.output_queue import dropped_log_lines
+from cogmeter.process.output_queue import dropped_log_lines
 from cogmeter.scoring.trust import TRUST_LEVELS
 
 STALLED_S = 15.0

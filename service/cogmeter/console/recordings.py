@@ -12,11 +12,11 @@ from pathlib import Path
 
 from aiohttp import web
 
-from cogmeter.background import run_command
 from cogmeter.console.api import status_message
 from cogmeter.control import Headsets, NotFound, PastRecording, headset_of
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
+from cogmeter.process.background import run_command
 
 # The page holds markers that anyone on the network may have written, so it runs no script.
 _REPORT_HEADERS = {

@@ -24,9 +24,9 @@ from cogmeter.console.access import read_body
 from cogmeter.control import Headsets, headset_of
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
-from cogmeter.liblsl import local_clock
 from cogmeter.limits import MAX_MARKER_CHARACTERS, MAX_MARKERS_PER_SECOND
 from cogmeter.people.person import clean_name
+from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS
 
 MAX_MARKER_SKEW_S = 60.0

@@ -22,6 +22,7 @@ from cogmeter.daemon.watchdog import LONGEST_ABSENCE_S
 from cogmeter.daemon.worker import HeadsetWorker
 from cogmeter.errors import UserError
 from cogmeter.limits import MAX_HEADSETS
+from cogmeter.process.waiting import wait_until_set
 from cogmeter.sources.live import SourceOptions, printable
 from cogmeter.sources.lsl.discovery import (
     NO_ANSWER,
@@ -31,7 +32,6 @@ from cogmeter.sources.lsl.discovery import (
     watching,
 )
 from cogmeter.sources.lsl.source import LslSource
-from cogmeter.waiting import wait_until_set
 
 log = logging.getLogger(__name__)
 

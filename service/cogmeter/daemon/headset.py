@@ -25,11 +25,11 @@ from cogmeter.dsp.quality import SCALE_ADVICE
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
-from cogmeter.liblsl import local_clock
 from cogmeter.limits import MAX_MARKER_CHARACTERS
-from cogmeter.log_context import HEADSET
 from cogmeter.models.bundle import Model, load_model
 from cogmeter.people.personal_models import choose_models
+from cogmeter.process.liblsl import local_clock
+from cogmeter.process.log_context import HEADSET
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
 from cogmeter.scoring.scorer import ScoringOptions, runners_for
 from cogmeter.sinks.sink import Fanout

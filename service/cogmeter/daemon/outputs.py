@@ -18,7 +18,7 @@ from cogmeter.daemon.settings import Settings
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.folders import data_dir
 from cogmeter.kinds import timing_of
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.scoring.messages import MessageHeaders
 from cogmeter.sinks.broadcast import Broadcast
 from cogmeter.sinks.home_assistant import HomeAssistant

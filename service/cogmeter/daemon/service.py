@@ -17,9 +17,9 @@ from cogmeter.daemon.headset import Headset
 from cogmeter.daemon.outputs import DaemonContext
 from cogmeter.daemon.settings import Settings
 from cogmeter.daemon.worker import HeadsetWorker
+from cogmeter.process.stopping import STOP_SIGNALS
 from cogmeter.sinks.mqtt.address import BrokerAddress
 from cogmeter.sinks.mqtt.broker import EmbeddedBroker
-from cogmeter.stopping import STOP_SIGNALS
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cogmeter.eeg import Chunk, Message
 from cogmeter.kinds import timing_of
-from cogmeter.liblsl import local_clock
+from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.pipeline import Pipeline
 
 log = logging.getLogger(__name__)

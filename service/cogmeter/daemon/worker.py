@@ -17,11 +17,11 @@ from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.folders import make_private
 from cogmeter.kinds import KINDS
-from cogmeter.log_context import HEADSET
 from cogmeter.models.bundle import Model
 from cogmeter.people.history import History
 from cogmeter.people.learnt import erase_learnt
 from cogmeter.people.personal_models import before_learning, load_with_person
+from cogmeter.process.log_context import HEADSET
 from cogmeter.scoring.labels import Label
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust, TrustTracker

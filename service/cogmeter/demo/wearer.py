@@ -12,7 +12,7 @@ import numpy as np
 from cogmeter.calibration.procedure import ABANDONED_S, BASELINE, BLOCK, DONE, END, PREFIX, VOID
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl
+from cogmeter.process.liblsl import load_pylsl
 from cogmeter.scoring.labels import LABEL_PREFIX
 from cogmeter.sources.live import StreamLost
 from cogmeter.sources.lsl.discovery import WAIT_S, from_resolved

@@ -8,7 +8,7 @@ row and a column asks for their product.
 import math
 from collections.abc import Mapping
 
-from cogmeter.native import loading
+from cogmeter.process.native import loading
 
 with loading("ONNX", "onnx"):
     import onnx

@@ -17,7 +17,7 @@ from cogmeter.features.covariance import (
     squared_distances,
     tangent_vectors,
 )
-from cogmeter.native import loading
+from cogmeter.process.native import loading
 
 with loading("ONNX Runtime", "onnxruntime"):
     import onnxruntime

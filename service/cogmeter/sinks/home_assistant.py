@@ -28,6 +28,7 @@ from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.features.resting import BANDS_HZ
 from cogmeter.kinds import has_load, timing_of
+from cogmeter.process.waiting import wait_until_set
 from cogmeter.scoring.trust import TRUST_LEVELS
 from cogmeter.sinks.mqtt.address import DEFAULT_PREFIX, BrokerAddress
 from cogmeter.sinks.mqtt.client import connect, spare_client_id
@@ -35,7 +36,6 @@ from cogmeter.sinks.mqtt.diagnosis import diagnose
 from cogmeter.sinks.mqtt.hub import CANCEL, START, command_topic
 from cogmeter.sinks.mqtt.publisher import MqttHandler
 from cogmeter.sinks.sink import to_json
-from cogmeter.waiting import wait_until_set
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from cogmeter.eeg import Marker, Message
 from cogmeter.kinds import has_load, timing_of
-from cogmeter.liblsl import load_pylsl
+from cogmeter.process.liblsl import load_pylsl
 from cogmeter.sinks.sink import Sink, to_json
 
 log = logging.getLogger(__name__)

@@ -43,9 +43,9 @@ from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.folders import data_dir, make_private, write_private
 from cogmeter.kinds import timing_of
-from cogmeter.liblsl import local_clock
 from cogmeter.limits import MAX_MARKERS_PER_SECOND
 from cogmeter.models.manifest import PersonRef
+from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.events import Event, PlacedEvent
 from cogmeter.sinks.sink import Sink, to_json
 from cogmeter.sinks.xdf import XdfWriter, elements

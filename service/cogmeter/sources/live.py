@@ -91,7 +91,7 @@ class LiveStream:
 
 
 class LiveReader(ABC):
-    """An open stream: microvolts by electrode, timed by `cogmeter.liblsl.local_clock`.
+    """An open stream: microvolts by electrode, timed by `cogmeter.process.liblsl.local_clock`.
 
     The headset's thread reads it. The event loop looks at its properties and may close it, so
     only `read` may block.

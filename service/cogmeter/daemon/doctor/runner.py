@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from cogmeter.daemon.doctor.check import Line
 from cogmeter.daemon.doctor.software import check_versions
 from cogmeter.daemon.doctor.worker import CHECKS
-from cogmeter.native import load_error
+from cogmeter.process.native import load_error
 
 TIMEOUT_S = 60.0
 """Long enough for the first start after an installation, when nothing is compiled or cached."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from cogmeter.daemon.doctor.check import Line, Setup, Skipped
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl
+from cogmeter.process.liblsl import load_pylsl
 
 if TYPE_CHECKING:
     from cogmeter.daemon.settings import HeadsetSettings, Settings

@@ -14,7 +14,7 @@ from pathlib import Path
 from cogmeter.daemon.doctor import network, software, storage, streams
 from cogmeter.daemon.doctor.check import Line, Setup, Skipped
 from cogmeter.errors import UserError
-from cogmeter.native import load_error
+from cogmeter.process.native import load_error
 
 Check = Callable[[Setup], Iterable[Line]]
 

@@ -10,11 +10,11 @@ import aiomqtt
 
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
+from cogmeter.process.waiting import wait_until_set
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
 from cogmeter.sinks.mqtt.client import REPLY_TIMEOUT_S
 from cogmeter.sinks.mqtt.publisher import MqttHandler
 from cogmeter.sinks.sink import to_json
-from cogmeter.waiting import wait_until_set
 
 log = logging.getLogger(__name__)
 

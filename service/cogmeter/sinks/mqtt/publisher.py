@@ -15,12 +15,12 @@ from typing import NamedTuple
 import aiomqtt
 
 from cogmeter.eeg import Message
+from cogmeter.process.waiting import wait_until_set
 from cogmeter.sinks.mqtt.address import DEFAULT_PREFIX, BrokerAddress
 from cogmeter.sinks.mqtt.aiomqtt_adapter import Client
 from cogmeter.sinks.mqtt.client import REPLY_TIMEOUT_S, connect, spare_client_id
 from cogmeter.sinks.mqtt.diagnosis import Trouble, diagnose, dropped_repeatedly, symptom
 from cogmeter.sinks.sink import Sink, to_json
-from cogmeter.waiting import wait_until_set
 
 log = logging.getLogger(__name__)
 

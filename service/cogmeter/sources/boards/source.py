@@ -19,7 +19,7 @@ import numpy as np
 from cogmeter.dsp.clock import CONFIRM_S, ClockSmoother
 from cogmeter.dsp.rate import rate_note
 from cogmeter.eeg import Chunk, Floats, Ints, Marker, SignalInfo
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.boards.catalog import PLAYBACK, SYNTHETIC, Board
 from cogmeter.sources.boards.session import BoardSession
 from cogmeter.sources.channel_plan import plan_channels

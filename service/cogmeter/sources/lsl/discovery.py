@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 from cogmeter.eeg import SignalInfo
 from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl
 from cogmeter.limits import MAX_CHANNELS, MAX_RATE_HZ
+from cogmeter.process.liblsl import load_pylsl
 from cogmeter.sources.live import StreamLost, printable
 from cogmeter.sources.profiles import StreamDescription, is_eeg, positive_number
 from cogmeter.sources.stream_header import describe_header

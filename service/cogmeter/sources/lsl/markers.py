@@ -21,8 +21,8 @@ import numpy as np
 
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl, local_clock
 from cogmeter.limits import MAX_MARKER_CHARACTERS, MAX_MARKERS_PER_SECOND
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.scoring.labels import LabelRules
 from cogmeter.sources.live import StreamLost, printable
 from cogmeter.sources.lsl.discovery import (

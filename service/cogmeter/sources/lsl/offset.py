@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cogmeter.eeg import Floats
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 
 log = logging.getLogger(__name__)
 

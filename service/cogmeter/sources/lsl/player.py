@@ -12,7 +12,7 @@ import numpy as np
 
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl, local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.lsl.discovery import write_signal_info
 
 _PACKET_S = 0.02

@@ -16,8 +16,8 @@ from cogmeter.dsp.clock import CONFIRM_S, ClockSmoother
 from cogmeter.dsp.rate import differs, rate_note, respaced
 from cogmeter.eeg import Chunk, Floats, Marker, SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.liblsl import load_pylsl, local_clock
 from cogmeter.limits import MIN_RATE_HZ
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.channel_plan import ChannelPlan, plan_channels
 from cogmeter.sources.live import LiveReader, StreamLost, printable
 from cogmeter.sources.lsl.discovery import FoundStream, open_inlet

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cogmeter.errors import UserError
-from cogmeter.native import liblsl_error
+from cogmeter.process.native import liblsl_error
 
 # liblsl logs an error whenever a sender goes away. We report that ourselves, in plain words.
 _FATAL_LOG_ONLY = "[log]\nlevel = -3\n"
