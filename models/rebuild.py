@@ -16,7 +16,6 @@ from pydantic import JsonValue
 from cogmeter import Model, evaluate, load_model, train
 from cogmeter.models.card import card
 from cogmeter.models.layouts import place
-from cogmeter.scoring.rest import MEASURED_ON
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.sessions import ReadOptions
 from cogmeter.training.datasets.workload import WorkloadDataset
@@ -136,15 +135,14 @@ def _with_home_headsets(model: Model) -> Model:
     """Screening needs a layout's electrodes by name, so each headset gets a renamed copy of one."""
     layouts, evaluation = {x.name: x for x in model.manifest.layouts}, {**model.manifest.evaluation}
     for name, (nearest, electrodes) in _HOME_HEADSETS.items():
-        layout, entry = layouts[nearest], evaluation[nearest]
-        assert isinstance(entry, dict)
-        assert isinstance(entry["p_value"], float)
-        if entry["p_value"] >= _BEATS_CHANCE_P:
+        layout = layouts[nearest]
+        validation = model.manifest.validation(layout)
+        if validation.p_value is None or validation.p_value >= _BEATS_CHANCE_P:
             raise SystemExit(f"{nearest} no longer beats chance, so take {name} out of the model.")
         columns = place(layout.channels, electrodes).columns
         own = tuple(electrodes[x] for x in columns if x is not None)
         layouts[name] = layout.model_copy(update={"name": name, "channels": own})
-        evaluation[name] = {**entry, MEASURED_ON: [*layout.channels]}
+        evaluation[name] = {**validation.as_entry(), "measured_on": [*layout.channels]}
     changes = {"layouts": tuple(layouts.values()), "evaluation": evaluation}
     return replace(model, manifest=model.manifest.model_copy(update=changes))
 

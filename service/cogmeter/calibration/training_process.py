@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from cogmeter.models.bundle import load_model
@@ -10,7 +10,7 @@ from cogmeter.models.manifest import PersonRef
 from cogmeter.people.calibrations import CalibrationResult, StoredCalibration
 from cogmeter.process.background import run_command
 
-_FIGURES = ("balanced_accuracy", "auc", "p_value", "withheld")
+_FIGURES = {"balanced_accuracy", "auc", "p_value", "withheld"}
 _UNTESTED = CalibrationResult(
     outcome="does not work",
     reason="Too few blocks had usable signal to test it.",
@@ -93,8 +93,7 @@ def read_result(model: Path) -> CalibrationResult:
         The verdict on its first layout. A model that could not be tested "does not work".
     """
     manifest = load_model(model).manifest
-    entry = manifest.evaluation.get(manifest.layouts[0].name)
-    if not isinstance(entry, dict) or not isinstance(verdict := entry.get("verdict"), dict):
+    if manifest.verdict is None:
         return _UNTESTED
-    figures = {name: entry[name] for name in _FIGURES}
-    return CalibrationResult.model_validate({**verdict, **figures, "notes": manifest.notes})
+    figures = manifest.validation().model_dump(include=_FIGURES)
+    return CalibrationResult(**asdict(manifest.verdict), **figures, notes=list(manifest.notes))

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
 
 from cogmeter.eeg import Message
 from cogmeter.models.bundle import Model, load_model
+from cogmeter.models.validation import Outcome, Validation, Verdict
 from cogmeter.people.calibrations import (
     FEWEST_BLOCKS_PER_LEVEL,
     BlockEvidence,
@@ -31,9 +31,7 @@ def is_clear(trust: TrustLevel) -> bool:
     return trust in ("works", "fails")
 
 
-def outcome_of(
-    trust: TrustLevel, evidence: BlockEvidence
-) -> Literal["works", "weak", "does not work"]:
+def outcome_of(trust: TrustLevel, evidence: BlockEvidence) -> Outcome:
     """The verdict of a calibration that has stopped.
 
     Parameters
@@ -74,12 +72,12 @@ def save(
     # The other layouts have learnt nothing, so the verdict is not about them.
     layout = next(x for x in manifest.layouts if x.learnt)
     members = {layout.onnx, *(x.npy for x in (layout.learnt, layout.anchors) if x)}
-    verdict = result.model_dump(include={"outcome", "reason", "advice"})
+    verdict = Verdict(result.outcome, result.reason, result.advice)
     changes = {
         "name": stored.model.stem,
         "layouts": (layout,),
         "evaluation": {
-            layout.name: {"split": "block", "verdict": verdict},
+            layout.name: Validation(split="block", verdict=verdict).as_entry(),
             "conclusion": f"The verdict of its calibration is '{result.outcome}'. {result.reason}",
         },
         "notes": (*manifest.notes, *simulated),

@@ -22,10 +22,10 @@ from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model, is_built_in, load_model, shipped_models
 from cogmeter.models.manifest import FORMAT_VERSION, PersonRef
+from cogmeter.models.validation import Validation, Verdict
 from cogmeter.people.saving import SavingPipeline
 from cogmeter.scoring import events
 from cogmeter.scoring.events import Event, Numbers, RecordedModel, wearer_alias
-from cogmeter.scoring.trust import made_for
 
 LEAD_IN_S = 20.0
 """The longest window, and as long again for the filters to settle."""
@@ -246,7 +246,7 @@ class JournalPipeline(SavingPipeline):
     def _recorded(self, model: Model) -> RecordedModel:
         if _shipped(model.name) == model:
             return RecordedModel(name=model.name, digest=events.model_digest(model))
-        owner = made_for(model.manifest)
+        owner = model.manifest.made_for
         alias = wearer_alias(self._number_of(owner.id) if owner else None)
         return RecordedModel(name=model.name, bundle=_nameless_bundle(model, alias))
 
@@ -262,15 +262,12 @@ def _shipped(name: str) -> Model | None:
 def _nameless_bundle(model: Model, alias: str | None) -> str:
     """The bundle in base64, less its card, which may name people and their files."""
     evaluation: dict[str, JsonValue] = {}
-    for layout in model.manifest.layouts[:1]:
-        match entry := model.manifest.evaluation.get(layout.name):
-            case {"split": str(split), "verdict": {"outcome": str(outcome)}}:
-                assert isinstance(entry, dict)
-                evaluation[layout.name] = {
-                    "split": split,
-                    "verdict": {"outcome": outcome},
-                    "p_value": entry.get("p_value"),
-                }
+    if verdict := model.manifest.verdict:
+        tested = model.manifest.validation()
+        nameless = Validation(
+            split=tested.split, verdict=Verdict(verdict.outcome), p_value=tested.p_value
+        )
+        evaluation[model.manifest.layouts[0].name] = nameless.as_entry()
     changes = {
         "format": FORMAT_VERSION,
         "person": PersonRef(id=PersonRef.digest(alias)) if alias else None,

@@ -7,6 +7,7 @@ from pydantic import JsonValue
 from cogmeter.features.trials import TrialSettings
 from cogmeter.kinds import KINDS
 from cogmeter.models.manifest import Manifest
+from cogmeter.models.validation import Validation
 
 _LEFT_OUT = {"subject": "each person", "session": "each session", "block": "whole blocks"}
 _FIGURES = ("balanced_accuracy", "auc", "sensitivity", "specificity", "withheld")
@@ -57,7 +58,6 @@ def card(manifest: Manifest) -> str:
     provenance = [
         f"{k} {v}" for k, v in manifest.provenance.items() if not isinstance(v, list | dict)
     ]
-    conclusion = manifest.evaluation.get("conclusion")
     lines = [
         f"# Model `{manifest.name}`",
         "",
@@ -67,7 +67,7 @@ def card(manifest: Manifest) -> str:
         "",
         "## Accuracy",
         "",
-        *([conclusion, ""] if isinstance(conclusion, str) else []),
+        *([] if manifest.conclusion is None else [manifest.conclusion, ""]),
         *_accuracy(manifest),
         *_further_table(manifest, "checks", "Check"),
         *_further_table(manifest, "other_tasks", "Set"),
@@ -135,21 +135,18 @@ def _classes_and_features(manifest: Manifest) -> list[str]:
 
 
 def _accuracy(manifest: Manifest) -> list[str]:
-    entries = [manifest.evaluation.get(layout.name) for layout in manifest.layouts]
-    # A calibration on labelled blocks has a verdict, and none of this table's figures.
-    if all(x is None or (isinstance(x, dict) and set(x) == {"split", "verdict"}) for x in entries):
+    validations = [manifest.validation(layout) for layout in manifest.layouts]
+    if all(getattr(x, figure) is None for x in validations for figure in _FIGURES):
         return [f"Not measured. Its electrodes are {' '.join(manifest.layouts[0].channels)}."]
     rows = []
     timing = KINDS[manifest.kind].timing
     unit = "one estimate a second" if timing == "window" else "every estimate"
-    for layout in manifest.layouts:
-        entry = manifest.evaluation.get(layout.name)
-        figures = entry if isinstance(entry, dict) else {}
+    for layout, validation in zip(manifest.layouts, validations, strict=True):
         cells = [
             layout.name,
             " ".join(layout.channels),
-            _left_out(figures),
-            *(_number(figures.get(key)) for key in _FIGURES),
+            _left_out(validation),
+            *(_number(getattr(validation, key)) for key in _FIGURES),
         ]
         rows.append("| " + " | ".join(cells) + " |")
     subject = "One sitting for each row" if timing == "sitting" else f"Means over people, of {unit}"
@@ -169,9 +166,8 @@ def _accuracy(manifest: Manifest) -> list[str]:
 def _counting(manifest: Manifest) -> list[str]:
     if KINDS[manifest.kind].timing != "window":
         return []
-    entry = manifest.evaluation.get(manifest.layouts[0].name)
-    from_s = entry.get("counted_from_s") if isinstance(entry, dict) else None
-    if not isinstance(from_s, int | float):
+    from_s = manifest.validation().counted_from_s
+    if from_s is None:
         return ["Each block was played on its own, so `score` gives slightly different figures."]
     return [
         f"Files are played unbroken, as by `score`, and estimates count from {from_s:g} s into",
@@ -202,9 +198,9 @@ def _further_table(manifest: Manifest, key: str, heading: str) -> list[str]:
     return lines
 
 
-def _left_out(figures: dict[str, JsonValue]) -> str:
-    what = _LEFT_OUT.get(str(figures.get("split")), "not measured")
-    return f"{what}, in {figures['folds']} folds" if "folds" in figures else what
+def _left_out(validation: Validation) -> str:
+    what = _LEFT_OUT[validation.split] if validation.split else "not measured"
+    return what if validation.folds is None else f"{what}, in {validation.folds} folds"
 
 
 def _number(value: JsonValue) -> str:

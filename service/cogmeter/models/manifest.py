@@ -1,6 +1,7 @@
 """The schema of `manifest.json` in a model bundle, and the list of feature types it may name."""
 
 import hashlib
+import re
 import unicodedata
 from functools import cache, reduce
 from operator import or_
@@ -29,6 +30,7 @@ from cogmeter.features.trials import ErpSettings
 from cogmeter.features.wsst import WsstSettings
 from cogmeter.kinds import KINDS
 from cogmeter.models.inference import Measure
+from cogmeter.models.validation import Validation, Verdict
 
 FEATURE_TYPES: list[type[Features]] = [
     TangentSettings,
@@ -52,6 +54,9 @@ MOST_LABELLED_BLOCKS = 48
 """How many a model keeps. Older ones say little of how it does today."""
 SHORTEST_WINDOW_S, LONGEST_WINDOW_S = 2.0, 9.75
 """With the filters' memory, the longest window reaches 10 s back."""
+_FORMAT_1_CONCLUSION = re.compile(
+    r"This model (?:works|is weak|does not work) for (.+?) \(balanced accuracy "
+)
 
 
 def _check_known_kind(kind: str) -> str:
@@ -205,8 +210,31 @@ class Manifest(_Part):
     """Whom a personal model was made for. Format 1 does not have this field."""
     provenance: dict[str, JsonValue] = {}
     evaluation: dict[str, JsonValue] = {}
+    """As stored. Read it through `validation`, `verdict` and `conclusion`."""
     notes: tuple[str, ...] = ()
     """Credit and known limits, for the card."""
+
+    def validation(self, layout: Layout | None = None) -> Validation:
+        """What was measured of a layout, by default the first. All is None if nothing was."""
+        layout = layout or next(iter(self.layouts), None)
+        return Validation.read(self.evaluation.get(layout.name) if layout else None)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """Whether a personal model's first layout worked for its own person, if that was tested."""
+        return self.validation().personal_verdict
+
+    @property
+    def conclusion(self) -> str | None:
+        """The card's sentence on whether the model works."""
+        text = self.evaluation.get("conclusion")
+        return text if isinstance(text, str) else None
+
+    @property
+    def made_for(self) -> PersonRef | None:
+        """Whom the model was made for. Format 1 names them only in the conclusion."""
+        found = _FORMAT_1_CONCLUSION.match(self.conclusion or "")
+        return self.person or (PersonRef.called(found[1]) if found else None)
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:

@@ -19,6 +19,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cogmeter.folders import make_private, write_private
 from cogmeter.models.manifest import UNNAMED_SUBJECT
+from cogmeter.models.validation import Outcome
 from cogmeter.people.person import Person
 from cogmeter.scoring.labels import SHORTEST_BLOCK_S
 
@@ -152,7 +153,7 @@ class BlockEvidence(BaseModel):
 class CalibrationResult(BaseModel):
     """The verdict on a model, with its `evidence` or else the figures from `cogmeter train`."""
 
-    outcome: Literal["works", "weak", "does not work"]
+    outcome: Outcome
     reason: str
     advice: str
     balanced_accuracy: float | None = None

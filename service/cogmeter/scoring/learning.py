@@ -319,12 +319,9 @@ def with_histories(
             layout = layout.model_copy(update={"learnt": None})
         layouts.append(layout)
     # The population's figures are not this model's. A calibration's verdict is still evidence.
-    first = manifest.layouts[0].name
-    match manifest.evaluation.get(first):
-        case {"verdict": _, "split": "session" | "block"} as entry if keeps_tests:
-            evaluation = {first: entry, "conclusion": conclusion}
-        case _:
-            evaluation = {"conclusion": conclusion}
+    keeps_verdict = keeps_tests and manifest.verdict is not None
+    kept = {manifest.layouts[0].name: manifest.validation().as_entry()} if keeps_verdict else {}
+    evaluation = {**kept, "conclusion": conclusion}
     name = manifest.name.removesuffix(LEARNT_SUFFIX)[:80]
     if window_s != manifest.window_s:
         name += f"-{window_s:g}s"  # It must not replace what was learnt with the usual window.

@@ -34,8 +34,6 @@ _TAKEN_OFF_S = 60.0
 _FEWEST_ELECTRODES = 4
 MOST_LOST_SHARE = 0.15
 """A layout's accuracy holds while no more than this share of its electrodes is bad."""
-MEASURED_ON = "measured_on"
-"""In a layout's evaluation: the nearby electrodes that it was fitted and tested on instead."""
 _CAVEAT = "a research indicator, not a diagnosis"
 _TOO_MUCH_DELTA = (
     "over {:.0%} of the power lies under 4 Hz, which is unlike the recordings that the model "
@@ -198,8 +196,8 @@ class RestScorer(Scorer):
             return None, _TOO_MUCH_DELTA.format(manifest.features.most_delta_share)
         result = self._classifier.probabilities(manifest.features.features(spectra, channels)[None])
         probabilities = dict(zip(manifest.classes, result[0].tolist(), strict=True))
-        entry, caveat = manifest.evaluation.get(self._layout.name), _CAVEAT
-        if isinstance(entry, dict) and MEASURED_ON in entry:
+        caveat = _CAVEAT
+        if manifest.validation(self._layout).measured_on:
             caveat += "; it may be far off: it was tested on a gel cap, never on this headset"
         return probabilities, caveat
 

@@ -17,7 +17,6 @@ A model's status has these fields:
 """
 
 import logging
-import re
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -26,6 +25,7 @@ from cogmeter.eeg import Floats, Message
 from cogmeter.models.bundle import Model
 from cogmeter.models.inference import Adaptation, level_logit
 from cogmeter.models.manifest import BlockScore, Layout, Manifest, PersonRef
+from cogmeter.models.validation import Outcome
 from cogmeter.scoring.events import CollectorState, HistoryState, State
 from cogmeter.scoring.evidence import (
     E_VALUE_NEEDED,
@@ -42,14 +42,11 @@ log = logging.getLogger(__name__)
 
 TRUST_LEVELS: tuple[TrustLevel, ...] = get_args(TrustLevel)
 
-_LEVEL_OF_OUTCOME: dict[str, TrustLevel] = {
+_LEVEL_OF_OUTCOME: dict[Outcome, TrustLevel] = {
     "works": "works",
     "weak": "weak",
     "does not work": "fails",
 }
-_FORMAT_1_CONCLUSION = re.compile(
-    r"This model (?:works|is weak|does not work) for (.+?) \(balanced accuracy "
-)
 _LARGEST_P_THAT_WORKS = 0.002
 """Format 1 could say "works" after a few blocks, which luck did too often. Those read `weak`."""
 _MOST_HISTORIES = 8
@@ -197,7 +194,7 @@ class TrustTracker:
         wearer_id = _person_id(self._wearer)
         own = {name: x for (who, name), x in self._histories.items() if who == wearer_id}
         # Only the digest: a model may be passed on.
-        owner = made_for(self.model.manifest)
+        owner = self.model.manifest.made_for
         person_id = wearer_id or (owner and owner.id)
         status = self.status
         conclusion = (
@@ -328,12 +325,12 @@ class TrustTracker:
         return not self._is_for_another() and self._window_s == self.model.manifest.window_s
 
     def _is_for_another(self) -> bool:
-        person = made_for(self.model.manifest)
+        person = self.model.manifest.made_for
         return bool(self._wearer and person and person.id != _person_id(self._wearer))
 
     def _from_verdict(self) -> Trust:
         manifest, wearer = self.model.manifest, self._wearer
-        verdict, person = _verdict(manifest), made_for(manifest)
+        verdict, person = _verdict(manifest), manifest.made_for
         whom = person.name if person and person.name else "a person whom it does not name"
         if self._is_for_another():
             return Trust("untested", f"It was made for {whom}, and the wearer is {wearer}.")
@@ -357,22 +354,9 @@ def _person_id(name: str | None) -> str | None:
 
 
 def _verdict(model: Manifest) -> TrustLevel | None:
-    """The outcome of a personal model's validation. An untrusted bundle may hold anything here."""
-    match model.evaluation.get(model.layouts[0].name):
-        case {
-            "verdict": {"outcome": "works"},
-            "p_value": float(p),
-            "split": "session" | "block",
-        } if p > _LARGEST_P_THAT_WORKS:
-            return "weak"
-        case {"split": "session" | "block", "verdict": {"outcome": str(outcome)}}:
-            return _LEVEL_OF_OUTCOME.get(outcome)
-    return None
-
-
-def made_for(model: Manifest) -> PersonRef | None:
-    """Whom a model was made for. Format 1 names them only in the conclusion on the card."""
-    if model.person:
-        return model.person
-    found = _FORMAT_1_CONCLUSION.match(str(model.evaluation.get("conclusion")))
-    return PersonRef.called(found[1]) if found else None
+    """The trust that a personal model's validation earns."""
+    if model.verdict is None:
+        return None
+    could_be_luck = (model.validation().p_value or 0) > _LARGEST_P_THAT_WORKS
+    level = _LEVEL_OF_OUTCOME[model.verdict.outcome]
+    return "weak" if level == "works" and could_be_luck else level

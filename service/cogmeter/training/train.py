@@ -1,7 +1,7 @@
 """From a manifest to a model bundle, with what validation found for its card."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.card import printable
 from cogmeter.models.layouts import ALL, population_layouts
 from cogmeter.models.manifest import Manifest, Name, PersonRef
+from cogmeter.models.validation import Validation
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
 from cogmeter.training.datasets.sessions import ReadOptions
@@ -52,29 +53,17 @@ def cannot_validate(examples: Examples) -> str:
     return f"This model could not be validated, so nothing shows that it works: {cause}"
 
 
-def card_entry(plan: FoldPlan, result: Result) -> dict[str, JsonValue]:
-    """One layout's figures, as a bundle stores them.
-
-    Parameters
-    ----------
-    plan
-        The folds that were used.
-    result
-        What they gave.
-    """
-    entry: dict[str, JsonValue] = {
-        "split": plan.strategy.split,
-        "folds": len(plan.folds),
-        "people": len(set(result.predictions.person)),
+def _validation(plan: FoldPlan, result: Result) -> Validation:
+    verdicts = [person.verdict for person in result.people.values()]
+    return Validation(
+        split=plan.strategy.split,
+        folds=len(plan.folds),
+        people=len(set(result.predictions.person)),
         **{name: round(value, 3) for name, value in result.figures._asdict().items()},
-        "p_value": round(result.chance.p_value, 4),
-    }
-    if result.predictions.is_ordered:
-        entry["counted_from_s"] = COUNTED_FROM_S
-    if len(result.people) == 1:
-        [person] = result.people.values()
-        entry["verdict"] = asdict(person.verdict)
-    return entry
+        p_value=round(result.chance.p_value, 4),
+        counted_from_s=COUNTED_FROM_S if result.predictions.is_ordered else None,
+        verdict=verdicts[0] if len(verdicts) == 1 else None,
+    )
 
 
 def conclusion(result: Result) -> str:
@@ -273,7 +262,7 @@ def _validate(
         title = f"Validating the layout {layout}"
         table, thresholds, _ = trainer.cross_validate(own, plan, n_jobs, thresholds, title)
         result = assess(table, dataset.confounds(), is_personal=own.person is not None)
-        entries[layout] = card_entry(plan, result)
+        entries[layout] = _validation(plan, result).as_entry()
         entries.setdefault("conclusion", printable(conclusion(result)).strip())
     return entries
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model
+from cogmeter.models.validation import Split
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
 from cogmeter.training.datasets.manifest import as_names
@@ -22,7 +23,7 @@ from cogmeter.training.evaluation.models import (
     load_models,
 )
 from cogmeter.training.evaluation.results import Evaluation, assess, compare, usual_permutations
-from cogmeter.training.evaluation.splits import SPLITS, Split, SplitStrategy, require_folds
+from cogmeter.training.evaluation.splits import SPLITS, SplitStrategy, require_folds
 from cogmeter.training.evaluation.validation import Target, Trainer
 from cogmeter.training.evaluation.verdict import Units
 from cogmeter.training.jobs import dask_cluster, run_jobs

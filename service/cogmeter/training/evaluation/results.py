@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from cogmeter.models.validation import Verdict
 from cogmeter.training.evaluation.confounds import Confounds
 from cogmeter.training.evaluation.metrics import Figures, Predictions, balanced_accuracy, measure
 from cogmeter.training.evaluation.verdict import (
     Chance,
     Null,
-    Verdict,
     count_arrangements,
     decide_verdict,
     null_of_mean,

@@ -5,18 +5,18 @@ Folds keep whole people, sessions or blocks apart. Windows are never shuffled.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from cogmeter.eeg import Bools, Ints
 from cogmeter.errors import UserError
+from cogmeter.models.validation import Split
 from cogmeter.training.datasets.examples import Examples
 from cogmeter.training.evaluation.confounds import name_some
 
 # Inner folds, for a recipe's own choices.
 
-Split = Literal["subject", "session", "block"]
 _LONGEST_WINDOW_S = 10.0
 
 

@@ -18,12 +18,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.stats import rankdata
 
 from cogmeter.eeg import Bools, Floats, Ints
+from cogmeter.models.validation import Verdict
 from cogmeter.training.evaluation.metrics import Figures, Predictions
 
 
@@ -248,8 +249,6 @@ def _arrangements(labels: Ints) -> Ints:
 
 # The verdict.
 
-Outcome = Literal["works", "weak", "does not work"]
-
 USEFUL_AUC, _GOOD_AUC = 0.65, 0.8
 _GOOD_SKILL = 0.5  # of the way from chance to perfect: an accuracy of 0.75 for two classes
 _SIGNIFICANT = 0.05
@@ -258,7 +257,7 @@ _STRICTLY_SIGNIFICANT, _MANY_BLOCKS_P = 0.01, 0.002
 _MUCH_WITHHELD = 0.25
 
 
-class Evidence(NamedTuple):
+class Requirement(NamedTuple):
     """What "works" takes. The aim is that luck earns it once in a hundred times at most."""
 
     p_value: float
@@ -266,19 +265,9 @@ class Evidence(NamedTuple):
     """The fewest that can give that p-value, with two classes."""
 
 
-EXACT = Evidence(0.01, 5)
-FLATTERED = Evidence(0.0002, 8)
+EXACT = Requirement(0.01, 5)
+FLATTERED = Requirement(0.0002, 8)
 """For predictions kept from folds that train on each other. See benchmarks/verdicts.py."""
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Whether a model works for one person, and why, in words for the user."""
-
-    outcome: Outcome
-    reason: str
-    advice: str
-    """What to try; empty if it works."""
 
 
 def decide_verdict(

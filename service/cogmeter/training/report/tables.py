@@ -8,10 +8,11 @@ from rich.table import Table
 from rich.text import Text
 
 from cogmeter.models.card import printable
+from cogmeter.models.validation import Verdict
 from cogmeter.training.evaluation.metrics import Figures
 from cogmeter.training.evaluation.models import WithModels
 from cogmeter.training.evaluation.results import Comparison, Evaluation, Result
-from cogmeter.training.evaluation.verdict import Chance, Verdict
+from cogmeter.training.evaluation.verdict import Chance
 from cogmeter.training.recipes import RECIPES, load_recipe
 from cogmeter.training.studies import dataset_class
 
