@@ -25,6 +25,7 @@ from cogmeter.people.calibrations import (
 )
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sinks.broadcast import Broadcast
+from support.clocks import SteppedClock
 from support.processes import eventually
 
 PLAN = CalibrationPlan(block_s=12, prepare_s=2, baseline_s=6, seed=1)
@@ -38,15 +39,18 @@ class Headset:
     def __init__(self, *, responds=True):
         self.pipeline = Pipeline([load_model("workload")], baseline_seconds=5, learn=True)
         self.pipeline.begin(INFO)
-        self.wearer, self.now_s, self.estimates = DemoWearer(responds=responds), 0.0, []
+        self.wearer, self.clock, self.estimates = DemoWearer(responds=responds), SteppedClock(), []
         self.chunks = self.wearer.chunks()
         self.subscribe = Broadcast().subscribe
 
     def play(self, seconds):
-        until_s = self.now_s + seconds
-        while self.now_s < until_s - 0.01:
+        until_s = self.clock.time_s + seconds
+        while self.clock.time_s < until_s - 0.01:
             samples_uv, times_s = next(self.chunks)
-            messages, self.now_s = self.pipeline.push(samples_uv, times_s), float(times_s[-1])
+            messages, self.clock.time_s = (
+                self.pipeline.push(samples_uv, times_s),
+                float(times_s[-1]),
+            )
             self.estimates += [x for x in messages if x["kind"] == "workload"]
 
     def latest(self):
@@ -85,31 +89,24 @@ class Headset:
 def wear(tmp_path, monkeypatch):
     monkeypatch.setenv("COGMETER_DATA_DIR", str(tmp_path))
     monkeypatch.setattr("cogmeter.demo.wearer._CHUNK_SAMPLES", 125)
-    monkeypatch.setattr(runner, "_TICK_S", 0)
     monkeypatch.setattr(runner, "_last_time_s", lambda *_: 0.0)
-    monkeypatch.setattr(runner, "BlockCollector", SimpleNamespace(DELAY_S=0))
     monkeypatch.setattr(runner, "train", None)
-
-    def put_on(**options):
-        headset = Headset(**options)
-        monkeypatch.setattr(runner, "local_clock", lambda: headset.now_s)
-        return headset
-
-    return put_on
+    return Headset
 
 
 async def take_part(headset, calibration, until=lambda state: False):
     """Goes on until the calibration is over, or its state is as asked."""
-    async with asyncio.timeout(120):
-        while not (until(state := calibration.state()) or calibration.is_over):
-            if state["step"] in ("fit", "briefing", "paused"):
-                calibration.proceed("p", state["turn"])
-            elif state["duration_s"]:
-                headset.play(0.5)
-                calibration.heartbeat("p", state["turn"], [])
-            await asyncio.sleep(0)
-            await eventually(lambda: not calibration._pending)
-    return state
+    while True:
+        await asyncio.sleep(0)  # Most ticks take one turn of the event loop.
+        await eventually(lambda: headset.clock.is_awaited or calibration.is_over)
+        if until(state := calibration.state()) or calibration.is_over:
+            return state
+        if state["step"] in ("fit", "briefing", "paused"):
+            calibration.proceed("p", state["turn"])
+        else:
+            headset.play(0.5)
+            calibration.heartbeat("p", state["turn"], [])
+        headset.clock.step()
 
 
 @pytest.mark.parametrize(
@@ -131,7 +128,7 @@ def test_what_is_not_clear_is_weak_only_if_it_beats_luck(trust, right, blocks, e
 def test_it_stops_once_the_model_works_and_that_holds_live(wear):
     async def scene():
         headset = wear()
-        calibration = CalibrationRunner(headset, "Ann", PLAN)
+        calibration = CalibrationRunner(headset, "Ann", PLAN, clock=headset.clock)
         await take_part(
             headset, calibration, lambda x: x["blocks_done"] == 2 and x["elapsed_s"] > 9
         )
@@ -157,7 +154,7 @@ def test_it_stops_once_the_model_works_and_that_holds_live(wear):
 def test_a_wearer_who_does_not_respond_changes_no_model(wear):
     async def scene():
         headset = wear(responds=False)
-        calibration = CalibrationRunner(headset, "Ann", PLAN)
+        calibration = CalibrationRunner(headset, "Ann", PLAN, clock=headset.clock)
         state = await take_part(headset, calibration)
         assert state["calibration"]["result"]["outcome"] == "does not work"
         assert best_calibration(calibrations_of(people.find("Ann"))) is None
@@ -185,13 +182,14 @@ def test_a_returning_person_goes_live_and_only_a_passed_check_gives_works(
 
     async def scene():
         headset = wear(responds=responds)
-        calibration = CalibrationRunner(headset, "Ann", PLAN, "returning", stored, with_check=True)
+        calibration = CalibrationRunner(
+            headset, "Ann", PLAN, "returning", stored, with_check=True, clock=headset.clock
+        )
         with pytest.raises(UserError, match="no check to skip"):
             calibration.skip_check()
         await take_part(headset, calibration, lambda state: state["step"] == "briefing")
         if skips:
             calibration.skip_check()
-            await eventually(lambda: calibration.is_over)
         state = await take_part(headset, calibration)
         assert (state["step"], state["evidence"]["trust"]) == ("live", trust)
         assert headset.latest() == (stored.model.stem, trust)

@@ -23,6 +23,7 @@ from cogmeter.people.calibrations import (
 )
 from cogmeter.people.personal_models import model_choices, model_labels
 from cogmeter.sinks.broadcast import Broadcast
+from support.clocks import StoppedClock
 from support.processes import eventually
 
 
@@ -30,7 +31,7 @@ class Headset:
     id, info = "a", SignalInfo(("Fz",), 250.0)
 
     def __init__(self):
-        self.now_s, self.markers, self.used, self.recording = 0.0, [], [], None
+        self.clock, self.markers, self.used, self.recording = StoppedClock(), [], [], None
         self.broadcast = Broadcast()
         self.subscribe = self.broadcast.subscribe
 
@@ -70,7 +71,6 @@ def play(tmp_path, monkeypatch):
     monkeypatch.setenv("COGMETER_DATA_DIR", str(tmp_path))
     headset = Headset()
     headset.served = {"a": headset}
-    monkeypatch.setattr(runner, "local_clock", lambda: headset.now_s)
 
     @web.middleware
     async def explain(request, handler):
@@ -81,7 +81,7 @@ def play(tmp_path, monkeypatch):
 
     async def run(scene):
         app = web.Application(middlewares=[explain])
-        routes.add_calibration_routes(app, headset.served)
+        routes.add_calibration_routes(app, headset.served, headset.clock)
         async with TestClient(TestServer(app)) as client:
 
             async def ask(route="", method="POST", **body):
@@ -156,7 +156,7 @@ def test_an_interrupted_calibration_is_trained_and_goes_live_after_a_baseline(pl
         assert "new baseline" in (await ask("/live"))["error"]
         await ask("/returning", name="Ann", plan={"baseline_s": 5})
         turn = (await ask("/next", page="p", turn=0))["turn"]
-        headset.now_s = 5
+        headset.clock.time_s = 5
         await ask("/watch", page="p", turn=turn)
         await reach("live")
         assert headset.used == ["Ann", "baseline", stored.model]

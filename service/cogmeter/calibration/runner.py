@@ -65,6 +65,19 @@ _TICK_S = 0.05
 _NO_SIGNAL = "There is no signal. Check the amplifier and its LSL program."
 
 
+class Clock:
+    """The LSL clock. A subclass can run a calibration in the time of a simulated signal."""
+
+    def now_s(self) -> float:
+        return local_clock()
+
+    async def sleep(self, duration_s: float) -> None:
+        await asyncio.sleep(duration_s)
+
+
+LSL_CLOCK = Clock()
+
+
 class CalibrationRecorder:
     """Converts the LSL times of finished blocks to times in a file, and stores them.
 
@@ -153,11 +166,12 @@ class CalibrationRunner:
         stored: StoredCalibration | None = None,
         *,
         with_check: bool = False,
+        clock: Clock = LSL_CLOCK,
     ) -> None:
         self.name, self.stored = name, stored
-        self._headset, self._purpose = headset, purpose
+        self._headset, self._purpose, self._clock = headset, purpose, clock
         self._procedure = Procedure(
-            plan, self, local_clock(), is_returning=purpose == "returning", with_check=with_check
+            plan, self, clock.now_s(), is_returning=purpose == "returning", with_check=with_check
         )
         self._with_check = with_check
         self._candidate: Model | None = None
@@ -174,7 +188,7 @@ class CalibrationRunner:
         self._pending: deque[Callable[[], Awaitable[None]]] = deque()
         """What the procedure has asked for, to be done in its order."""
         if purpose == "train":
-            self._procedure.enter(Step.TRAINING, local_clock())
+            self._procedure.enter(Step.TRAINING, self._clock.now_s())
         self._task = asyncio.create_task(self._run())
 
     @property
@@ -199,7 +213,7 @@ class CalibrationRunner:
         if headset is self._headset:
             return True
         if self._procedure.step in TIMED | WAITING:
-            self._procedure.stop("The headset was away for too long.", local_clock())
+            self._procedure.stop("The headset was away for too long.", self._clock.now_s())
         if self._purpose == "new":
             self._purpose = "train"
         return self._procedure.step is not Step.LIVE
@@ -207,7 +221,7 @@ class CalibrationRunner:
     def state(self) -> dict[str, Any]:
         """The calibration's state as the HTTP API gives it."""
         procedure = self._procedure
-        elapsed_s, duration_s = local_clock() - procedure.since_s, procedure.duration_s
+        elapsed_s, duration_s = self._clock.now_s() - procedure.since_s, procedure.duration_s
         progress = min(elapsed_s / duration_s, 1.0)
         if procedure.step is Step.BASELINE:
             progress = min(progress, self._baseline_progress)
@@ -250,7 +264,7 @@ class CalibrationRunner:
             raise UserError("The calibration has moved on. Read its state, and send that turn.")
         if not self._has_signal or self._headset.info is None:
             raise UserError(_NO_SIGNAL)
-        self._procedure.proceed(local_clock())
+        self._procedure.proceed(self._clock.now_s())
         self._page = page
 
     def heartbeat(self, page: str, turn: int, events: list[Event]) -> None:
@@ -267,7 +281,7 @@ class CalibrationRunner:
         """
         procedure = self._procedure
         if page == self._page and procedure.step in TIMED:
-            procedure.page_seen_s = now_s = local_clock()
+            procedure.page_seen_s = now_s = self._clock.now_s()
             for event in events if turn == procedure.turn else ():
                 procedure.note(event, now_s)
 
@@ -280,7 +294,7 @@ class CalibrationRunner:
             The page's id. Any page but the one that shows the task is ignored.
         """
         if page == self._page:
-            self._procedure.pause("The task was paused, or its page was left.", local_clock())
+            self._procedure.pause("The task was paused, or its page was left.", self._clock.now_s())
 
     def skip_check(self) -> None:
         """Puts a returning person's model live without its check.
@@ -293,7 +307,7 @@ class CalibrationRunner:
         procedure = self._procedure
         if not (self._with_check and procedure.has_baseline and procedure.step in TIMED | WAITING):
             raise UserError("There is no check to skip. It follows a returning person's baseline.")
-        procedure.finish(local_clock())
+        procedure.finish(self._clock.now_s())
 
     async def go_live(self) -> None:
         """Puts the new model on the headset.
@@ -316,7 +330,7 @@ class CalibrationRunner:
         if self._procedure.step is Step.TRAINING:
             self._task.cancel()
         if not self.is_over:
-            self._procedure.stop("It was stopped before the end.", local_clock())
+            self._procedure.stop("It was stopped before the end.", self._clock.now_s())
         await asyncio.wait([self._task])
         await self._drop_candidate()
 
@@ -364,7 +378,9 @@ class CalibrationRunner:
             log.error("The calibration has stopped: %s", error, exc_info=not is_known)
             self._pending.clear()
             await self._drop_candidate()
-            procedure.stop(str(error) if is_known else "It failed. See the log.", local_clock())
+            procedure.stop(
+                str(error) if is_known else "It failed. See the log.", self._clock.now_s()
+            )
             await self._run_pending()
         if not (procedure.step is Step.VERDICT and self.stored and self.stored.is_usable):
             await self._drop_candidate()
@@ -375,11 +391,13 @@ class CalibrationRunner:
             self._resources.callback(asyncio.create_task(self._follow_signal()).cancel)
             while procedure.step in TIMED | WAITING:
                 if self._recorder and self._recorder.has_new_file():
-                    procedure.pause("The recording went on in a new file.", local_clock())
-                procedure.tick(local_clock(), baseline_is_complete=self._baseline_progress >= 1)
+                    procedure.pause("The recording went on in a new file.", self._clock.now_s())
+                procedure.tick(
+                    self._clock.now_s(), baseline_is_complete=self._baseline_progress >= 1
+                )
                 await self._run_pending()
                 await self._follow_evidence()
-                await asyncio.sleep(_TICK_S)
+                await self._clock.sleep(_TICK_S)
             await self._run_pending()
 
     async def _run_pending(self) -> None:
@@ -393,7 +411,7 @@ class CalibrationRunner:
                     continue
                 self._has_signal = message.get("state") != "no_signal"
                 if not self._has_signal:
-                    self._procedure.pause("The signal was lost.", local_clock())
+                    self._procedure.pause("The signal was lost.", self._clock.now_s())
                 elif has_load(message):
                     self._baseline_progress = message["baseline"]
 
@@ -440,10 +458,10 @@ class CalibrationRunner:
         self._evidence = await self._headset.with_candidate(lambda tracker: tracker.status)
         is_open = self._purpose == "new" and self._procedure.step in TIMED | WAITING
         if is_open and verdict.is_clear(self._evidence["trust"]):
-            self._procedure.finish(local_clock())
+            self._procedure.finish(self._clock.now_s())
 
     async def _weigh_last_block(self) -> None:
-        await asyncio.sleep(BlockCollector.DELAY_S)  # Its last signal is still on its way.
+        await self._clock.sleep(BlockCollector.DELAY_S)  # Its last signal is still on its way.
         await self._headset.with_candidate(lambda tracker: tracker.advance(math.inf))
         await self._follow_evidence()
 
@@ -456,7 +474,7 @@ class CalibrationRunner:
         else:
             result = await train(stored)
         stored.conclude(result)
-        self._procedure.enter(Step.VERDICT, local_clock())
+        self._procedure.enter(Step.VERDICT, self._clock.now_s())
 
     async def _switch(self, stored: StoredCalibration) -> None:
         if model := self._candidate:
@@ -466,4 +484,4 @@ class CalibrationRunner:
             self._candidate = None
         else:
             await self._headset.use_model(stored.model)
-        self._procedure.enter(Step.LIVE, local_clock())
+        self._procedure.enter(Step.LIVE, self._clock.now_s())

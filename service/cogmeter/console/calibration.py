@@ -6,7 +6,7 @@ from typing import Any
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field
 
-from cogmeter.calibration.runner import CalibrationRunner, Purpose
+from cogmeter.calibration.runner import LSL_CLOCK, CalibrationRunner, Clock, Purpose
 from cogmeter.console.access import read_body
 from cogmeter.control import Headsets, NotFound, headset_of
 from cogmeter.errors import UserError
@@ -50,7 +50,9 @@ class _HeartbeatBody(_TurnBody):
     events: list[Event] = Field([], max_length=32)
 
 
-def add_calibration_routes(app: web.Application, headsets: Headsets) -> None:
+def add_calibration_routes(
+    app: web.Application, headsets: Headsets, clock: Clock = LSL_CLOCK
+) -> None:
     """Adds `/api/people`, and the routes that drive one calibration for each headset.
 
     Parameters
@@ -86,7 +88,13 @@ def add_calibration_routes(app: web.Application, headsets: Headsets) -> None:
         if (other := find(request)) and not other.is_over:
             raise UserError("This headset is being calibrated. Finish or stop that first.")
         runners[headset.id] = CalibrationRunner(
-            headset, people.clean_name(name), plan, purpose, stored, with_check=with_check
+            headset,
+            people.clean_name(name),
+            plan,
+            purpose,
+            stored,
+            with_check=with_check,
+            clock=clock,
         )
         if other:
             await other.stop()
