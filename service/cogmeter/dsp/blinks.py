@@ -36,10 +36,7 @@ _FADE_OUT = np.linspace(1, 0, HOP_SAMPLES)[:, None]
 class BlinkRemover:
     """Subtracts blinks from hops. Its output is one hop late, because it must see a blink coming.
 
-    Parameters
-    ----------
-    channels
-        Standard electrode names, in the order of the data.
+    `channels` are standard electrode names, in the order of the data.
 
     References
     ----------
@@ -76,19 +73,11 @@ class BlinkRemover:
         self._latest_pattern = self._usual_pattern
 
     def apply(self, newest_uv: Floats, trusted: Bools) -> tuple[Floats, float]:
-        """Takes a hop, and returns the one before it without blinks.
+        """Takes a filtered hop, and returns the one before it without blinks.
 
-        Parameters
-        ----------
-        newest_uv
-            (HOP_SAMPLES, n_channels), filtered.
-        trusted
-            (n_channels,): the electrodes that are good enough to estimate a blink from.
-
-        Returns
-        -------
-        tuple
-            (HOP_SAMPLES, n_channels) in µV, and the share of it from which a blink was removed.
+        Both are (HOP_SAMPLES, n_channels) in µV. `trusted`, (n_channels,), marks the electrodes
+        that are good enough to estimate a blink from. Also returns the share of the hop from which
+        a blink was removed.
         """
         self._signal.extend(newest_uv)
         signal_uv = self._signal.newest(_KEPT)

@@ -19,48 +19,25 @@ HOP_S = 1 / HOPS_PER_SECOND
 
 
 def passband_hz(rate_hz: float) -> float:
-    """The highest frequency that comes through resampling to the working rate unchanged.
-
-    Parameters
-    ----------
-    rate_hz
-        The source's sampling rate.
-    """
+    """The highest frequency that resampling from `rate_hz` to the working rate leaves unchanged."""
     return min(0.42 * rate_hz, 100.0)
 
 
 def bandwidth_hz(info: SignalInfo) -> float:
-    """The highest frequency at which this source's working signal can be trusted.
-
-    Parameters
-    ----------
-    info
-        The source's electrodes and sampling rate.
-    """
+    """The highest frequency at which this source's working signal can be trusted."""
     return min(passband_hz(info.rate_hz), info.bandwidth_hz or info.rate_hz)
 
 
 def raw_samples_before_hop(hop_index: int, rate_hz: int) -> int:
     """Where a hop starts in the raw signal. At 250 Hz, hops take 63 and 62 samples in turn.
 
-    Parameters
-    ----------
-    hop_index
-        Counted from 0 at the last break.
-    rate_hz
-        The source's sampling rate, rounded.
+    Hops count from 0 at the last break. `rate_hz` is the source's, rounded.
     """
     return -(-hop_index * rate_hz // HOPS_PER_SECOND)
 
 
 class RingBuffer:
-    """Keeps the latest rows as one contiguous array. Rows not yet written read as zero.
-
-    Parameters
-    ----------
-    capacity, n_columns
-        The shape of what is kept.
-    """
+    """Keeps the latest rows as one contiguous array. Rows not yet written read as zero."""
 
     def __init__(self, capacity: int, n_columns: int) -> None:
         self._capacity = capacity
@@ -69,13 +46,7 @@ class RingBuffer:
         self._next = 0
 
     def extend(self, rows: Floats) -> None:
-        """Appends rows, and drops the oldest.
-
-        Parameters
-        ----------
-        rows
-            (n_rows, n_columns), oldest first.
-        """
+        """Appends (n_rows, n_columns), oldest first, and drops the oldest."""
         rows = rows[-self._capacity :]
         before_wrap = min(len(rows), self._capacity - self._next)
         for base in (0, self._capacity):
@@ -85,13 +56,7 @@ class RingBuffer:
         self._next = (self._next + len(rows)) % self._capacity
 
     def newest(self, n_rows: int) -> Floats:
-        """The latest rows, oldest first, as a view that holds until the next `extend`.
-
-        Parameters
-        ----------
-        n_rows
-            At most the capacity.
-        """
+        """The latest rows, up to the capacity and oldest first: a view, valid until `extend`."""
         if n_rows > self._capacity:
             raise ValueError(f"asked for {n_rows} rows of a ring that keeps {self._capacity}")
         end = self._next + self._capacity
@@ -109,19 +74,10 @@ _NOTCH_WIDTH_HZ = 4.0
 
 
 def butterworth(order: int, low_hz: float, high_hz: float | None = None) -> Floats:
-    """Designs a Butterworth filter for the working rate.
+    """A Butterworth filter for the working rate, as SciPy's second-order sections (n_sections, 6).
 
-    Parameters
-    ----------
-    order
-        The order of the low-pass prototype. A high-pass needs an even one.
-    low_hz, high_hz
-        The edges at −3 dB. Without `high_hz` it is a high-pass.
-
-    Returns
-    -------
-    ndarray
-        Second-order sections, (n_sections, 6), as in SciPy.
+    The edges are at −3 dB, and `order` is that of the low-pass prototype. Without `high_hz` it is a
+    high-pass, which needs an even order.
     """
     prototype = -np.exp(1j * np.pi * np.arange(1 - order, order, 2) / (2 * order))
     low = _warped(low_hz)
@@ -148,13 +104,7 @@ def butterworth(order: int, low_hz: float, high_hz: float | None = None) -> Floa
 
 
 def notches(frequencies_hz: Sequence[float]) -> Floats:
-    """Designs notch filters 4 Hz wide, as second-order sections (n_frequencies, 6).
-
-    Parameters
-    ----------
-    frequencies_hz
-        The centre of each notch.
-    """
+    """Notches 4 Hz wide around each frequency, as second-order sections (n_frequencies, 6)."""
     gain = 1 / (1 + _warped(_NOTCH_WIDTH_HZ))
     middles = [-2 * gain * math.cos(2 * math.pi * hz / WORKING_RATE_HZ) for hz in frequencies_hz]
     return np.array([[gain, middle, gain, 1.0, middle, 2 * gain - 1] for middle in middles])
@@ -163,12 +113,7 @@ def notches(frequencies_hz: Sequence[float]) -> Floats:
 def low_pass_taps(n_taps: int, cutoff_hz: float) -> Floats:
     """Designs a Hamming-windowed FIR low-pass with unit gain, for the working rate.
 
-    Parameters
-    ----------
-    n_taps
-        Its length. An odd one delays by a whole number of samples.
-    cutoff_hz
-        Where the amplitude is halved.
+    The amplitude is halved at `cutoff_hz`. An odd length delays by a whole number of samples.
     """
     offsets = np.arange(n_taps) - (n_taps - 1) / 2
     taps = np.sinc(2 * cutoff_hz / WORKING_RATE_HZ * offsets) * np.hamming(n_taps)
@@ -178,12 +123,7 @@ def low_pass_taps(n_taps: int, cutoff_hz: float) -> Floats:
 def kaiser_order(stopband_db: float, transition_of_nyquist: float) -> tuple[int, float]:
     """Kaiser's formulas for the number of taps and the window's beta.
 
-    Parameters
-    ----------
-    stopband_db
-        The attenuation wanted, which must be above 50 dB.
-    transition_of_nyquist
-        The width of the transition, as a share of half the sampling rate.
+    The attenuation must be above 50 dB. The transition's width is a share of half the rate.
 
     References
     ----------
@@ -194,15 +134,7 @@ def kaiser_order(stopband_db: float, transition_of_nyquist: float) -> tuple[int,
 
 
 def taper(name: Taper, n_samples: int) -> Floats:
-    """A window function in its periodic form, which suits spectra.
-
-    Parameters
-    ----------
-    name
-        `hann` or `hamming`.
-    n_samples
-        The length of the segment that it multiplies.
-    """
+    """A window function in its periodic form, which suits spectra."""
     return {"hann": np.hanning, "hamming": np.hamming}[name](n_samples + 1)[:-1]
 
 
@@ -218,11 +150,7 @@ class CausalFilter:
     """Second-order sections over hops of (HOP_SAMPLES, n_channels), as one matrix product.
 
     It starts as if the first hop's mean had always been there, so that an offset does not ring.
-
-    Parameters
-    ----------
-    sections
-        (n_sections, 6), from `butterworth` or `notches`.
+    `sections` is (n_sections, 6), from `butterworth` or `notches`.
     """
 
     def __init__(self, sections: Floats) -> None:
@@ -230,13 +158,7 @@ class CausalFilter:
         self._state: Floats | None = None
 
     def apply(self, samples: Floats) -> Floats:
-        """Filters the next hop.
-
-        Parameters
-        ----------
-        samples
-            (HOP_SAMPLES, n_channels). The result has the same shape and unit.
-        """
+        """Filters the next hop, (HOP_SAMPLES, n_channels), and keeps its shape and unit."""
         if self._state is None:
             self._state = np.outer(self._settled, samples.mean(axis=0))
         result: Floats = self._step @ np.concatenate((samples, self._state))
@@ -280,11 +202,6 @@ class HopResampler:
     """A Kaiser-windowed sinc filter, laid out as a few matrix products per hop.
 
     The filter's delay is taken off the output's times, so that events keep their place.
-
-    Parameters
-    ----------
-    rate_hz
-        The source's sampling rate.
     """
 
     def __init__(self, rate_hz: float) -> None:
@@ -296,10 +213,7 @@ class HopResampler:
     def apply(self, hop: Chunk) -> Chunk:
         """Resamples the next hop to (HOP_SAMPLES, n_channels).
 
-        Parameters
-        ----------
-        hop
-            The raw samples between two values of `raw_samples_before_hop`, without NaN.
+        `hop` is the raw samples between two values of `raw_samples_before_hop`, without NaN.
         """
         if self._past is None:
             self._past = np.repeat(hop.samples_uv[:1], self._n_past, axis=0)

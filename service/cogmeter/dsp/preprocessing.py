@@ -48,13 +48,6 @@ class HopCutter:
     """Cuts chunks of any size into fixed hops, so that chunk sizes cannot change a result.
 
     Short gaps are filled with NaN, so that the grid of hops and the filters' state survive them.
-
-    Parameters
-    ----------
-    rate_hz
-        The source's sampling rate.
-    n_channels
-        The number of columns in each chunk.
     """
 
     def __init__(self, rate_hz: float, n_channels: int) -> None:
@@ -84,20 +77,10 @@ class HopCutter:
         return raw_samples_before_hop(hop_index, self._whole_rate_hz) + self._filled
 
     def cut(self, samples: Floats, times_s: Floats) -> Iterator[Chunk | Break]:
-        """Adds a chunk, and gives the hops that it completes.
+        """Adds (n_samples, n_channels) at the source's rate, with times of shape (n_samples,).
 
-        Parameters
-        ----------
-        samples
-            (n_samples, n_channels) at the source's rate.
-        times_s
-            (n_samples,)
-
-        Yields
-        ------
-        Chunk or Break
-            A hop of raw signal, as a view that is valid until the next one; or a `Break` at a gap
-            that is too long to fill.
+        Yields each hop of raw signal that it completes, as a view that is valid until the next one,
+        and a `Break` at a gap that is too long to fill.
         """
         if len(times_s) == 0:
             return
@@ -147,18 +130,9 @@ class LossMask:
         self._recent_zeros = self._no_zeros
 
     def apply(self, samples_uv: Floats) -> tuple[Floats, Bools | None]:
-        """Repairs the next hop.
+        """Repairs the next hop of raw signal, (n_samples, n_channels).
 
-        Parameters
-        ----------
-        samples_uv
-            (n_samples, n_channels) of raw signal.
-
-        Returns
-        -------
-        tuple
-            The repaired samples, and a mask of the same shape that is true where a value was lost.
-            The mask is None if none was.
+        Also returns a mask of that shape, true where a value was lost, or None if none was.
         """
         sizes_uv, lost = np.abs(samples_uv), None
         if sizes_uv.min() > 0 and sizes_uv.max() < _LARGEST_REAL_UV:
@@ -225,16 +199,8 @@ class Preprocessor:
     """The signal path of one session on one headset. It outlasts breaks, and owns the baseline.
 
     It learns blinks and artefact thresholds from the baseline alone, so later hops have no long
-    memory.
-
-    Parameters
-    ----------
-    info
-        The electrodes and the sampling rate of the chunks to come.
-    baseline_seconds
-        How much usable signal makes the baseline. With `math.inf`, it lasts until `close_baseline`.
-    mains_hz
-        50 or 60; None notches both.
+    memory. `baseline_seconds` counts usable signal; with `math.inf`, the baseline lasts until
+    `close_baseline`. `mains_hz` is 50 or 60, and None notches both.
     """
 
     def __init__(self, info: SignalInfo, baseline_seconds: float, mains_hz: int | None) -> None:
@@ -248,13 +214,7 @@ class Preprocessor:
         self.resume(info)
 
     def resume(self, info: SignalInfo) -> None:
-        """Goes on after a break, and keeps the baseline.
-
-        Parameters
-        ----------
-        info
-            The same electrodes as before, at any rate.
-        """
+        """Goes on after a break with the same electrodes, at any rate, and keeps the baseline."""
         self._info = info
         self._cutter = HopCutter(info.rate_hz, len(info.channels))
         self._restart_filters()
@@ -285,17 +245,8 @@ class Preprocessor:
     def push(self, samples_uv: Floats, times_s: Floats) -> Iterator[Hop | Break]:
         """Adds a chunk of any size. A hop comes out one hop late, since blink removal looks ahead.
 
-        Parameters
-        ----------
-        samples_uv
-            (n_samples, n_channels) of raw signal.
-        times_s
-            (n_samples,)
-
-        Yields
-        ------
-        Hop or Break
-            Each finished hop, and a `Break` wherever the filters had to start again.
+        The raw samples are (n_samples, n_channels), and their times (n_samples,). A `Break` comes
+        out wherever the filters had to start again.
         """
         for piece in self._cutter.cut(samples_uv, times_s):
             if isinstance(piece, Break):

@@ -99,15 +99,9 @@ def contact_faults(
 class AdaptiveThreshold:
     """Compares a measure with this wearer's median in the baseline, electrode by electrode.
 
-    Parameters
-    ----------
-    n_channels
-        How many electrodes the signal has.
-    ratio
-        The limit as a multiple of that median.
-    floor, ceiling
-        Bounds on the limit, in the measure's unit. The ceiling alone guards the first seconds, and
-        keeps a wearer who clenches throughout from setting the norm.
+    The limit is `ratio` times that median, between `floor` and `ceiling` in the measure's unit. The
+    ceiling alone guards the first seconds, and keeps a wearer who clenches throughout from setting
+    the norm.
     """
 
     def __init__(self, n_channels: int, ratio: float, floor: float, ceiling: float) -> None:
@@ -117,25 +111,11 @@ class AdaptiveThreshold:
         self._limits = np.full(n_channels, ceiling)
 
     def excess(self, values: Floats) -> Floats:
-        """Each value over its limit. Above 1 is a fault.
-
-        Parameters
-        ----------
-        values
-            (n_channels,): the measure in one hop.
-        """
+        """One hop's values, (n_channels,), each over its limit. Above 1 is a fault."""
         return np.asarray(values / self._limits)
 
     def learn(self, values: Floats, usable: Bools) -> None:
-        """Adds a hop of the baseline. The limits follow once a second.
-
-        Parameters
-        ----------
-        values
-            (n_channels,): the measure in that hop.
-        usable
-            (n_channels,): True for each electrode that is not left out.
-        """
+        """Adds a baseline hop, with both arrays (n_channels,). The limits follow once a second."""
         self._history.append(np.where(usable, values, np.inf))
         self._n_learnt += 1
         if self._n_learnt % HOPS_PER_SECOND == 0:
@@ -200,10 +180,9 @@ class ArtefactDetector:
     A fault on an electrode or two costs those electrodes. One that has spread comes from the wearer
     and reaches the other electrodes too, so it costs the whole hop.
 
-    Parameters
-    ----------
-    channels
-        Standard electrode names, in the order of the data.
+    `channels` are standard electrode names, in the order of the data. The two measures are each
+    (n_channels,): `fast_uv` is the root mean square from 28 to 90 Hz, and `swing_uv` is peak to
+    peak, after blinks are removed.
     """
 
     def __init__(self, channels: Sequence[str]) -> None:
@@ -227,13 +206,7 @@ class ArtefactDetector:
         )
 
     def has_muscle(self, fast_uv: Floats) -> Bools:
-        """Which electrodes are over their limit for muscle, (n_channels,).
-
-        Parameters
-        ----------
-        fast_uv
-            (n_channels,): the root mean square from 28 to 90 Hz.
-        """
+        """Which electrodes are over their limit for muscle, (n_channels,)."""
         return self._muscle_excess(fast_uv) > 1
 
     def _muscle_excess(self, fast_uv: Floats) -> Floats:
@@ -245,17 +218,7 @@ class ArtefactDetector:
         return np.where(fast_uv > outlier_uv, np.inf, excess)
 
     def assess(self, contact_faults: Bools, fast_uv: Floats, swing_uv: Floats) -> HopQuality:
-        """Decides the quality of one hop.
-
-        Parameters
-        ----------
-        contact_faults
-            (len(FAULTS), n_channels), from the function of that name.
-        fast_uv
-            (n_channels,): the root mean square from 28 to 90 Hz.
-        swing_uv
-            (n_channels,): peak to peak, after blinks are removed.
-        """
+        """Decides the quality of one hop. `contact_faults` is (len(FAULTS), n_channels)."""
         muscle, movement = self._muscle_excess(fast_uv), self._movement.excess(swing_uv)
         if not np.count_nonzero(contact_faults) and muscle.max() <= _RAISED and movement.max() <= 1:
             return self._clean
@@ -279,17 +242,7 @@ class ArtefactDetector:
         return HopQuality(usable, faults, None, 1 - n_left_out / len(usable))
 
     def learn(self, quality: HopQuality, fast_uv: Floats, swing_uv: Floats) -> None:
-        """Adapts the limits to a hop of the baseline.
-
-        Parameters
-        ----------
-        quality
-            What `assess` gave for it.
-        fast_uv
-            (n_channels,): the root mean square from 28 to 90 Hz.
-        swing_uv
-            (n_channels,): peak to peak, after blinks are removed.
-        """
+        """Adapts the limits to a hop of the baseline, for which `assess` gave `quality`."""
         self._n_learnt += 1
         self._muscle.learn(fast_uv, quality.usable)
         self._movement.learn(swing_uv, quality.usable)
