@@ -36,13 +36,6 @@ class BandPowerSettings(FeatureSettings):
 class BandPowerExtractor(Extractor):
     """The change in log power and in log share of power, (2, n_bands, n_channels).
 
-    Parameters
-    ----------
-    settings
-        The bands.
-    n_channels
-        How many electrodes the signal has.
-
     References
     ----------
     Mora Sánchez et al., "A cognitive brain-computer interface prototype for the continuous
@@ -66,15 +59,7 @@ class BandPowerExtractor(Extractor):
 
 
 class PlainPowerExtractor(Extractor):
-    """The change in log power against the average reference, (n_bands, n_channels).
-
-    Parameters
-    ----------
-    settings
-        The bands.
-    n_channels
-        How many electrodes the signal has.
-    """
+    """The change in log power against the average reference, (n_bands, n_channels)."""
 
     segment_hops = 4
 

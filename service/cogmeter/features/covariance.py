@@ -26,12 +26,8 @@ _FLOOR_UV2 = 1e-9
 def shrink(covariances: Floats, shrinkage: float) -> Floats:
     """Blends in the identity, so that an average reference leaves no matrix singular.
 
-    Parameters
-    ----------
-    covariances
-        (..., n_channels, n_channels) in µV².
-    shrinkage
-        From 0 to 1, the weight of the identity, which is scaled to the mean power.
+    `covariances` is (..., n_channels, n_channels) in µV². `shrinkage`, from 0 to 1, is the weight
+    of the identity, which is scaled to the mean power.
     """
     n_channels = covariances.shape[-1]
     total_power = covariances.trace(axis1=-2, axis2=-1)[..., None, None]
@@ -42,10 +38,7 @@ def shrink(covariances: Floats, shrinkage: float) -> Floats:
 def average_reference(usable: Bools) -> Floats:
     """The matrix, (n_channels, n_channels), that subtracts the mean of the usable electrodes.
 
-    Parameters
-    ----------
-    usable
-        (n_channels,). A single usable electrode is left as it is, or nothing would remain.
+    `usable` is (n_channels,). A single usable electrode is left as it is, or nothing would remain.
     """
     n_usable = np.count_nonzero(usable)
     return np.asarray(identity(len(usable)) - usable / n_usable * (n_usable > 1))
@@ -53,46 +46,25 @@ def average_reference(usable: Bools) -> Floats:
 
 @cache
 def identity(n_channels: int) -> Floats:
-    """The identity matrix. It is cached, so it must not be changed.
-
-    Parameters
-    ----------
-    n_channels
-        How many electrodes the signal has.
-    """
+    """The identity matrix. It is cached, so it must not be changed."""
     return np.eye(n_channels)
 
 
 def inverse_root(covariances: Floats) -> Floats:
-    """C^-1/2 of each matrix, which whitens it.
-
-    Parameters
-    ----------
-    covariances
-        (..., n_channels, n_channels), symmetric and positive definite.
-    """
+    """C^-1/2, which whitens C, of symmetric positive definite matrices (..., n, n)."""
     return _map_eigenvalues(covariances, lambda values: values**-0.5)
 
 
 def logarithm(covariances: Floats) -> Floats:
     """The matrix logarithm, which maps to the tangent space at the identity.
 
-    Parameters
-    ----------
-    covariances
-        (..., n_channels, n_channels), symmetric and positive definite.
+    `covariances` is (..., n, n), symmetric and positive definite.
     """
     return _map_eigenvalues(covariances, lambda values: np.log(np.maximum(values, 1e-12)))
 
 
 def upper_triangle(symmetric: Floats) -> Floats:
-    """Flattens matrices to (..., n (n + 1) / 2), weighted so that the Frobenius norm is kept.
-
-    Parameters
-    ----------
-    symmetric
-        (..., n, n).
-    """
+    """Flattens (..., n, n) to (..., n (n + 1) / 2), weighted so that the Frobenius norm is kept."""
     places, weights = triangle(symmetric.shape[-1])
     flat = symmetric.reshape(*symmetric.shape[:-2], symmetric.shape[-1] ** 2)
     return np.asarray(flat.take(places, axis=-1) * weights)
@@ -100,13 +72,7 @@ def upper_triangle(symmetric: Floats) -> Floats:
 
 @cache
 def triangle(n_channels: int) -> tuple[Ints, Floats]:
-    """The upper triangle's places in a flattened matrix, and their weights.
-
-    Parameters
-    ----------
-    n_channels
-        How many electrodes the signal has.
-    """
+    """The upper triangle's places in a flattened matrix, and their weights."""
     rows, columns = np.triu_indices(n_channels)
     return rows * n_channels + columns, np.where(rows == columns, 1.0, np.sqrt(2))
 
@@ -114,12 +80,8 @@ def triangle(n_channels: int) -> tuple[Ints, Floats]:
 def squared_distances(matrices: Floats, inverse_roots: Floats) -> Floats:
     """Squared affine-invariant Riemannian distances, of shape (...).
 
-    Parameters
-    ----------
-    matrices
-        (..., n, n), positive definite.
-    inverse_roots
-        (..., n, n): the inverse square roots of the reference matrices.
+    Both arguments are (..., n, n): positive definite matrices, and the inverse square roots of
+    their references.
 
     References
     ----------
@@ -133,12 +95,7 @@ def squared_distances(matrices: Floats, inverse_roots: Floats) -> Floats:
 def tangent_vectors(matrices: Floats, inverse_roots: Floats) -> Floats:
     """Maps covariances to the tangent space at a reference, as (..., n (n + 1) / 2).
 
-    Parameters
-    ----------
-    matrices
-        (..., n, n), positive definite.
-    inverse_roots
-        (..., n, n): the inverse square roots of the reference matrices.
+    The arguments are as in `squared_distances`.
 
     References
     ----------
@@ -159,10 +116,7 @@ def _map_eigenvalues(symmetric: Floats, function: Callable[[Floats], Floats]) ->
 class Whitener:
     """Re-centres covariances at the baseline. It caches the baseline's inverse root.
 
-    Parameters
-    ----------
-    shrinkage
-        As in `shrink`, for both the window and the baseline.
+    Both the window and the baseline go through `shrink`.
 
     References
     ----------
@@ -199,16 +153,10 @@ class Whitener:
 
 
 def with_left_out(matrices: Floats, usable: Bools, diagonals: Floats) -> Floats:
-    """Pads matrices to (n_bands, n_channels, n_channels).
+    """Pads (n_bands, n_usable, n_usable) to (n_bands, n_channels, n_channels).
 
-    Parameters
-    ----------
-    matrices
-        (n_bands, n_usable, n_usable).
-    usable
-        (n_channels,): True for each electrode that is not left out.
-    diagonals
-        (n_bands,): the diagonal entry of each electrode that is left out. Its others are zero.
+    An electrode that is False in `usable`, (n_channels,), gets `diagonals`, (n_bands,), on the
+    diagonal and zeros elsewhere.
     """
     kept = np.flatnonzero(usable)
     full = diagonals[:, None, None] * identity(len(usable))
@@ -257,13 +205,6 @@ class TangentExtractor(Extractor):
     A band's vector is log(B^-1/2 C B^-1/2), for window C and baseline B. Both parts have a sign: a
     linear model of them tells more load from less, and cannot merely measure distance from the
     baseline.
-
-    Parameters
-    ----------
-    settings
-        The bands, the shrinkage and the reference.
-    n_channels
-        How many electrodes the signal has.
 
     References
     ----------
@@ -324,13 +265,6 @@ class LogEuclideanExtractor(Extractor):
     linear model that is also given log B can trust the baseline as much or as little as it likes.
     Each electrode is first scaled by its power in the baseline, so that its gain has no effect.
 
-    Parameters
-    ----------
-    settings
-        The bands and the shrinkage.
-    n_channels
-        How many electrodes the signal has.
-
     References
     ----------
     Arsigny et al. 2007, "Geometric means in a novel vector space structure on symmetric
@@ -366,15 +300,11 @@ class LogEuclideanExtractor(Extractor):
         return np.concatenate([upper_triangle(change).ravel(), power_change.ravel()])
 
     def baseline_features(self, baseline: Floats, usable: Bools) -> Floats:
-        """What `features` subtracts, and then a 1. All are zero if the baseline lacks an electrode,
-        since it then cannot be compared with other baselines.
+        """What `features` subtracts, and then a 1.
 
-        Parameters
-        ----------
-        baseline
-            (n_bands, n_channels, n_channels) in µV².
-        usable
-            (n_channels,): True for each electrode that was good in the baseline.
+        `baseline` is (n_bands, n_channels, n_channels) in µV², and `usable`, (n_channels,), marks
+        its good electrodes. All are zero if it lacks one, since it then cannot be compared with
+        other baselines.
         """
         if not usable.all():
             return np.zeros(self._n_changes + 1)
@@ -418,13 +348,6 @@ class RecentredSettings(FeatureSettings):
 class RecentredExtractor(Extractor):
     """B^-1/2 C B^-1/2 for window C and baseline B, as upper triangles (n_bands, n_entries).
 
-    Parameters
-    ----------
-    settings
-        The bands and the shrinkage.
-    n_channels
-        How many electrodes the signal has.
-
     References
     ----------
     Zanini et al. 2018, "Transfer learning: a Riemannian geometry framework with applications to
@@ -466,15 +389,7 @@ def _is_within_limits(matrices: Floats) -> bool:
 
 
 def as_matrices(features: Floats, n_channels: int) -> Floats:
-    """Unpacks upper triangles to symmetric matrices, (n, n_bands, n_channels, n_channels).
-
-    Parameters
-    ----------
-    features
-        (n, n_features), from `RecentredExtractor`.
-    n_channels
-        How many electrodes the signal has.
-    """
+    """Unpacks `RecentredExtractor`'s (n, n_features) to (n, n_bands, n_channels, n_channels)."""
     n_entries = n_channels * (n_channels + 1) // 2
     triangles = features.reshape(len(features), features.shape[1] // n_entries, n_entries)
     return np.asarray(triangles, float).take(_entry_at(n_channels), axis=-1)

@@ -50,29 +50,16 @@ class Extractor(ABC):
     def summarise(self, segment_uv: Floats) -> Floats:
         """Reduces one clean segment to an array of fixed shape that can be averaged.
 
-        Parameters
-        ----------
-        segment_uv
-            (n_samples, n_channels) in µV, at the working rate.
+        The segment is (n_samples, n_channels) in µV, at the working rate.
         """
 
     @abstractmethod
     def features(self, window: Floats, baseline: Floats, usable: Bools, fullness: float) -> Floats:
-        """Compares the window with the baseline.
+        """Compares the window with the baseline, each the mean of its segments' summaries.
 
-        Parameters
-        ----------
-        window, baseline
-            The means of their segments' summaries.
-        usable
-            (n_channels,). An electrode that is False here must not affect the result.
-        fullness
-            The share of a whole window's signal that went into `window`, up to 1.
-
-        Returns
-        -------
-        ndarray
-            One dimension, without what `appends_newest` and `appends_blinking` add.
+        An electrode that is False in `usable`, (n_channels,), must not affect the result.
+        `fullness` is the share of a whole window's signal that went into `window`, up to 1. The
+        result has one dimension, without what `appends_newest` and `appends_blinking` add.
         """
 
 
@@ -93,13 +80,7 @@ class Features(BaseModel, ABC):
         """The name in a manifest. Each subclass declares it as a `Literal`."""
 
     def check_layout(self, channels: Sequence[str]) -> None:
-        """Raises `ValueError` if a model may not take these features from so many electrodes.
-
-        Parameters
-        ----------
-        channels
-            A layout's electrodes.
-        """
+        """Raises `ValueError` if a model may not take these features from so many electrodes."""
         return
 
     @property
@@ -109,13 +90,7 @@ class Features(BaseModel, ABC):
 
     @abstractmethod
     def shape(self, channels: Sequence[str]) -> tuple[int, ...]:
-        """The shape of one estimate's features.
-
-        Parameters
-        ----------
-        channels
-            A layout's electrodes.
-        """
+        """The shape of one estimate's features, on a layout's electrodes."""
 
 
 class FeatureSettings(Features):
@@ -127,24 +102,12 @@ class FeatureSettings(Features):
         return (self.extractor(len(self.select(channels))).n_features,)
 
     def select(self, channels: Sequence[str]) -> list[int]:
-        """The indices of the electrodes that the extractor gets.
-
-        Parameters
-        ----------
-        channels
-            A layout's electrodes.
-        """
+        """The indices of those of a layout's electrodes that the extractor gets."""
         return list(range(len(channels)))
 
     @abstractmethod
     def extractor(self, n_channels: int) -> Extractor:
-        """Makes the extractor for one sliding window.
-
-        Parameters
-        ----------
-        n_channels
-            How many electrodes `select` kept.
-        """
+        """Makes the extractor for one sliding window, on the electrodes that `select` kept."""
 
 
 # Mathematics that several extractors share.
@@ -153,16 +116,9 @@ class FeatureSettings(Features):
 class BandSpectra:
     """Band power and covariance of one segment. Their mean over segments is Welch's method.
 
-    Removing the mean, tapering and the Fourier transform of the wanted bins are one matrix.
-
-    Parameters
-    ----------
-    bands_hz
-        Each band's lower and upper edge. The upper edge is not part of the band.
-    n_samples
-        The length of a segment, at the working rate.
-    window
-        The taper.
+    Removing the mean, tapering and the Fourier transform of the wanted bins are one matrix. A
+    segment is (n_samples, n_channels) in µV, at the working rate. A band includes its lower edge,
+    but not its upper edge.
 
     References
     ----------
@@ -186,23 +142,11 @@ class BandSpectra:
             rows[: np.count_nonzero(band)] = np.flatnonzero(band)
 
     def power(self, segment_uv: Floats) -> Floats:
-        """The power in µV², (n_bands, n_channels).
-
-        Parameters
-        ----------
-        segment_uv
-            (n_samples, n_channels) in µV, at the working rate.
-        """
+        """The power in µV², (n_bands, n_channels)."""
         return np.asarray(self._in_band @ (self._basis @ segment_uv) ** 2)
 
     def covariance(self, segment_uv: Floats) -> Floats:
-        """The covariance in µV², (n_bands, n_channels, n_channels), with power on the diagonal.
-
-        Parameters
-        ----------
-        segment_uv
-            (n_samples, n_channels) in µV, at the working rate.
-        """
+        """The covariance in µV², (n_bands, n_channels, n_channels), with power on the diagonal."""
         coefficients = (self._padded_basis @ segment_uv).take(self._rows, axis=0)
         return np.asarray(coefficients.swapaxes(1, 2).copy() @ coefficients)
 
@@ -210,12 +154,7 @@ class BandSpectra:
 def log_ratio(power: Floats, baseline_power: Floats, usable: Bools) -> Floats:
     """The change in log power. An electrode that is left out takes the mean of the others.
 
-    Parameters
-    ----------
-    power, baseline_power
-        (..., n_channels) in µV².
-    usable
-        (n_channels,): True for each electrode that is not left out.
+    Powers are (..., n_channels) in µV², and `usable` is (n_channels,).
     """
     change = np.log((power + 1e-9) / (baseline_power + 1e-9))
     if not usable.all():
@@ -226,12 +165,7 @@ def log_ratio(power: Floats, baseline_power: Floats, usable: Bools) -> Floats:
 def fill_left_out(changes: Floats, usable: Bools) -> Floats:
     """Gives what is left out the mean of the others, or zero if there are no others.
 
-    Parameters
-    ----------
-    changes
-        (..., n): changes from the baseline, for n electrodes or pairs of them.
-    usable
-        (n,): False for those that are left out.
+    `changes` is (..., n) and `usable` is (n,), for n electrodes or pairs of them.
     """
     if usable.all():
         return changes

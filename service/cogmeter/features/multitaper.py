@@ -25,14 +25,9 @@ _TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
 class Multitaper:
     """Spectra from Slepian tapers, planned once for a length of epoch.
 
-    Parameters
-    ----------
-    edges_hz
-        (n_bands + 1,). Each result is a mean over the Fourier bins between two edges.
-    n_samples
-        The length of an epoch, at the working rate.
-    time_bandwidth
-        NW. There are 2 NW − 1 tapers, and more of them smooth the spectrum further.
+    An epoch is (n_samples, n_channels) in µV, at the working rate. Each result is a mean over the
+    Fourier bins between two of `edges_hz`, (n_bands + 1,). `time_bandwidth` is NW: there are
+    2 NW − 1 tapers, and more of them smooth the spectrum further.
 
     References
     ----------
@@ -53,23 +48,11 @@ class Multitaper:
         self._averages = in_band[:, self._wanted] / in_band.sum(axis=1, keepdims=True)
 
     def density(self, epoch_uv: Floats) -> Floats:
-        """The power spectral density in µV²/Hz, (n_bands, n_channels).
-
-        Parameters
-        ----------
-        epoch_uv
-            (n_samples, n_channels) in µV, at the working rate.
-        """
+        """The power spectral density in µV²/Hz, (n_bands, n_channels)."""
         return np.asarray(self._averages @ np.sum(abs(self._transform(epoch_uv)) ** 2, axis=2))
 
     def coherence(self, epoch_uv: Floats) -> Floats:
-        """Magnitude squared, (n_bands, n_pairs), with pairs in the order of `np.triu_indices`.
-
-        Parameters
-        ----------
-        epoch_uv
-            (n_samples, n_channels) in µV, at the working rate.
-        """
+        """Magnitude squared, (n_bands, n_pairs), with pairs in the order of `np.triu_indices`."""
         spectra = self._transform(epoch_uv)
         cross = spectra @ spectra.conj().swapaxes(1, 2)
         power = cross.diagonal(0, 1, 2).real + _FLOOR_UV2_PER_HZ
@@ -106,25 +89,10 @@ class MultitaperSettings(FeatureSettings):
         return self.type == "multitaper-coherence"
 
     def select(self, channels: Sequence[str]) -> list[int]:
-        """Chooses the electrodes to use.
+        """Indices into `channels`, in order: all of them for power, and fewer for coherence.
 
-        Pairs grow as the square of the electrodes, so coherence keeps to the 10-20 positions.
-
-        Parameters
-        ----------
-        channels
-            A layout's electrodes.
-
-        Returns
-        -------
-        list of int
-            Indices into `channels`, in order: all for power, and those nearest to the 10-20
-            positions for coherence.
-
-        Raises
-        ------
-        UserError
-            If coherence is wanted of one electrode.
+        Pairs grow as the square of the electrodes, so coherence keeps to those nearest to the 10-20
+        positions. It raises `UserError` if there is only one.
         """
         if not self.is_coherence:
             return super().select(channels)
@@ -147,13 +115,6 @@ class MultitaperExtractor(Extractor):
 
     A window is the mean of its epochs' values. Its bias therefore does not depend on how full it
     is, and its projection on an atom is the mean of theirs.
-
-    Parameters
-    ----------
-    settings
-        The range, its steps, and whether to take power or coherence.
-    n_channels
-        How many electrodes the signal has.
     """
 
     segment_hops = EPOCH_HOPS

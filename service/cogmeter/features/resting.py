@@ -53,22 +53,13 @@ class Spectra(NamedTuple):
     def in_bands(self, bands_hz: Sequence[Band]) -> NDArray[np.complex128]:
         """The cross-spectra added up in each band, (n_bands, n_channels, n_channels) in µV².
 
-        Parameters
-        ----------
-        bands_hz
-            Each band's lower and upper edge. The upper edge is not part of the band.
+        A band includes its lower edge, but not its upper edge.
         """
         inside = np.array([(a <= FREQUENCIES_HZ) & (b > FREQUENCIES_HZ) for a, b in bands_hz])
         return np.asarray(np.tensordot(inside, self.cross_uv2, 1))
 
     def power(self, bands_hz: Sequence[Band]) -> Floats:
-        """The power in each band, (n_bands, n_channels) in µV².
-
-        Parameters
-        ----------
-        bands_hz
-            Each band's lower and upper edge. The upper edge is not part of the band.
-        """
+        """The power in each band, (n_bands, n_channels) in µV². Edges are as in `in_bands`."""
         return np.asarray(self.in_bands(bands_hz).diagonal(0, 1, 2).real + 1e-9)
 
 
@@ -90,14 +81,8 @@ class SittingSpectra:
     """Welch's method on clean 2 s segments, one a second. Its clock starts with the first.
 
     Segments with open eyes or drowsiness are left out. Later ones can change which those are, so
-    each one's spectrum is kept, for `LONGEST_S` at most.
-
-    Parameters
-    ----------
-    channels
-        The names of the electrodes to keep.
-    columns
-        The column of each in a hop.
+    each one's spectrum is kept, for `LONGEST_S` at most. `columns` gives the place of each of
+    `channels` in a hop.
 
     References
     ----------
@@ -135,12 +120,7 @@ class SittingSpectra:
     def push(self, hop: Hop, *, is_timed: bool = False) -> None:
         """Adds a hop if it is clean, and otherwise counts its problem.
 
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        is_timed
-            Whether the clock runs even before there has been any clean signal.
+        With `is_timed`, the clock runs even before there has been any clean signal.
         """
         self.elapsed_s += HOP_S * (is_timed or self.clean_s > 0)
         self._hops_since_segment += 1
@@ -209,10 +189,7 @@ class SittingSpectra:
     def result(self, channels: Sequence[str] | None = None) -> Spectra | str:
         """The spectra so far, or the reason why there are none.
 
-        Parameters
-        ----------
-        channels
-            The electrodes to include, also in the average reference. None includes all.
+        `channels` limits the electrodes, also those of the average reference. None includes all.
         """
         pooled = self._pooled()
         clean_s = pooled.n_segments if pooled else 0
@@ -254,13 +231,7 @@ _PEAK_STANDARD_ERRORS = 3.5
 
 
 def regions_of(channels: Sequence[str]) -> list[str]:
-    """Each electrode's key in `REGIONS`.
-
-    Parameters
-    ----------
-    channels
-        Standard electrode names, in the order of the data.
-    """
+    """The key in `REGIONS` of each standard electrode name."""
     owners = [region for region, names in REGIONS.items() for _ in names]
     # Half-way cases, such as AF7 and PO7, go towards the front or the back of the head.
     distances = distances_deg(channels, TEN_TWENTY) - 0.01 * abs(positions(TEN_TWENTY)[:, 1])
@@ -268,13 +239,7 @@ def regions_of(channels: Sequence[str]) -> list[str]:
 
 
 def covered_regions(channels: Sequence[str]) -> list[str]:
-    """The regions that have an electrode, in the order of `REGIONS`.
-
-    Parameters
-    ----------
-    channels
-        Standard electrode names, in the order of the data.
-    """
+    """The regions that have an electrode, in the order of `REGIONS`."""
     covered = regions_of(channels)
     return [region for region in REGIONS if region in covered]
 
@@ -286,24 +251,12 @@ def _shares_by_region(power: Floats, channels: Sequence[str]) -> dict[str, Float
 
 
 def relative_power(spectra: Spectra) -> dict[str, Floats]:
-    """For each region that has electrodes, each band's share of the power from 1 to 25 Hz.
-
-    Parameters
-    ----------
-    spectra
-        A sitting's cross-spectra, from `SittingSpectra.result`.
-    """
+    """For each region that has electrodes, each band's share of the power from 1 to 25 Hz."""
     return _shares_by_region(spectra.power(list(BANDS_HZ.values())), spectra.channels)
 
 
 def peak_alpha_hz(spectra: Spectra) -> float | None:
-    """The rearmost electrodes' peak over the 1/f background; None where there is no clear one.
-
-    Parameters
-    ----------
-    spectra
-        A sitting's cross-spectra, from `SittingSpectra.result`.
-    """
+    """The rearmost electrodes' peak over the 1/f background; None where there is no clear one."""
     power = spectra.cross_uv2.diagonal(0, 1, 2).real[:, _rearmost(spectra.channels)]
     log_power = np.log(np.convolve(power.mean(axis=1), [0.25, 0.5, 0.25], "same") + 1e-9)
     hz = FREQUENCIES_HZ
@@ -321,13 +274,7 @@ def peak_alpha_hz(spectra: Spectra) -> float | None:
 
 
 def indicators(spectra: Spectra) -> Message:
-    """The `features` of a `rest` message: relative power, theta over alpha, and the alpha peak.
-
-    Parameters
-    ----------
-    spectra
-        A sitting's cross-spectra, from `SittingSpectra.result`.
-    """
+    """The `features` of a `rest` message: relative power, theta over alpha, and the alpha peak."""
     by_region = relative_power(spectra)
     overall = np.mean(list(by_region.values()), axis=0)
     shares = dict(zip(BANDS_HZ, overall.tolist(), strict=True))
@@ -353,13 +300,7 @@ class RestSettings(Features):
     Raw signal from dry electrodes can drift that much, which would read as disease."""
 
     def has_too_much_delta(self, spectra: Spectra) -> bool:
-        """Whether a sitting is over `most_delta_share`.
-
-        Parameters
-        ----------
-        spectra
-            A sitting's cross-spectra on a layout's electrodes, from `SittingSpectra.result`.
-        """
+        """Whether a sitting's spectra, on a layout's electrodes, are over `most_delta_share`."""
         delta_share, *_ = np.mean(list(relative_power(spectra).values()), axis=0)
         return bool(delta_share > self.most_delta_share)
 
@@ -375,15 +316,7 @@ class RestSettings(Features):
 
     @abstractmethod
     def features(self, spectra: Spectra, channels: Sequence[str]) -> Floats:
-        """A sitting's features, in an array of `shape(channels)`.
-
-        Parameters
-        ----------
-        spectra
-            A sitting's cross-spectra, from `SittingSpectra.result`.
-        channels
-            A layout's electrodes. A few may be absent from `spectra`.
-        """
+        """A sitting's features, of `shape(channels)`. `spectra` may lack a few of `channels`."""
 
 
 class RegionalPower(RestSettings):

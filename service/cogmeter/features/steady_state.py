@@ -99,10 +99,7 @@ class ItpcSettings(AssrSettings):
 def phase_coherence(coefficients: np.typing.NDArray[np.complex128]) -> Floats:
     """Inter-trial phase coherence: the length of the trials' mean unit vector, from 0 to 1.
 
-    Parameters
-    ----------
-    coefficients
-        (n_trials, ...): complex Fourier or wavelet coefficients.
+    `coefficients` is (n_trials, ...), from a Fourier or wavelet transform.
 
     References
     ----------
@@ -115,15 +112,7 @@ def phase_coherence(coefficients: np.typing.NDArray[np.complex128]) -> Floats:
 def steady_state_band(bandwidth_hz: float) -> Band:
     """The band from above the alpha rhythm to below the mains, as far as the device delivers.
 
-    Parameters
-    ----------
-    bandwidth_hz
-        The highest frequency that the source delivers.
-
-    Raises
-    ------
-    UserError
-        If that leaves less than 8 Hz.
+    Raises `UserError` if that leaves less than 8 Hz.
     """
     if bandwidth_hz < _LOWEST_HZ + _NARROWEST_HZ:
         raise UserError(
@@ -134,24 +123,12 @@ def steady_state_band(bandwidth_hz: float) -> Band:
 
 
 def itpc_settings(bandwidth_hz: float) -> ItpcSettings:
-    """The default phase coherence images for a device, as `Recipe.features` asks for them.
-
-    Parameters
-    ----------
-    bandwidth_hz
-        The highest frequency that the source delivers.
-    """
+    """The default phase coherence images for a device, as `Recipe.features` asks for them."""
     return ItpcSettings(bands_hz=(steady_state_band(bandwidth_hz),))
 
 
 def around_cz(channels: Sequence[str]) -> tuple[str, ...]:
-    """The 15 electrodes nearest to those of Montilla-Trochez et al., F3 to C4, in the given order.
-
-    Parameters
-    ----------
-    channels
-        The electrodes to choose from.
-    """
+    """The 15 `channels` nearest to those of Montilla-Trochez et al., F3 to C4, in their order."""
     distances = distances_deg(channels, _PAPER_ELECTRODES)
     nearest = np.lexsort((distances.mean(axis=1), distances.min(axis=1).round()))
     return tuple(channels[index] for index in sorted(nearest[: len(_PAPER_ELECTRODES)]))
@@ -184,15 +161,7 @@ class Response(NamedTuple):
 
 
 def is_measurable(frequencies_hz: Floats | float, bandwidth_hz: float = HIGHEST_HZ) -> Bools:
-    """Whether each frequency is within the source's band, and clear of the mains filter.
-
-    Parameters
-    ----------
-    frequencies_hz
-        One frequency, or an array of any shape.
-    bandwidth_hz
-        The highest frequency that the source delivers.
-    """
+    """Whether each frequency, in any shape, is in the source's band and clear of the notches."""
     hz = np.asarray(frequencies_hz)
     from_mains_hz = abs(hz[..., None] - _MAINS_HZ).min(axis=-1)
     return np.asarray((hz > 0) & (hz <= bandwidth_hz) & (from_mains_hz >= MAINS_GUARD_HZ - 1e-6))
@@ -203,15 +172,7 @@ class ResponseEstimator:
 
     There is no taper, so that the bins are independent. Differencing the samples keeps slow waves
     from leaking in instead, and neighbours come in pairs, so that the spectrum's slope cancels.
-
-    Parameters
-    ----------
-    frequencies_hz
-        (n_frequencies,): where to look for a response.
-    n_samples
-        The length of a trial, at the working rate.
-    bandwidth_hz
-        The highest frequency that the source delivers.
+    `frequencies_hz` is (n_frequencies,), and `n_samples` is at the working rate.
     """
 
     def __init__(
@@ -237,10 +198,7 @@ class ResponseEstimator:
     def measure(self, trials_uv: Floats) -> Response:
         """Measures the response at each electrode and frequency. `phase_p` is Rayleigh's test.
 
-        Parameters
-        ----------
-        trials_uv
-            (n_trials, n_channels, n_samples or more). The trials must not overlap.
+        `trials_uv` is (n_trials, n_channels, n_samples or more). The trials must not overlap.
         """
         from scipy import special
 

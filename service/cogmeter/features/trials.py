@@ -49,14 +49,9 @@ class Lost(NamedTuple):
 class EpochCutter:
     """Cuts an epoch at each marker, by timestamp. Markers may be early or late.
 
-    Epochs may overlap. Every marker comes out exactly once, as an `Epoch` or as `Lost`.
-
-    Parameters
-    ----------
-    start_s
-        Where an epoch starts, in seconds after its marker. It may be negative.
-    n_samples
-        The length of an epoch, at the working rate.
+    Epochs may overlap. Every marker comes out exactly once, as an `Epoch` or as `Lost`. Markers are
+    on the samples' clock. An epoch starts `start_s` after its marker, which may be negative, and
+    has `n_samples` at the working rate.
     """
 
     def __init__(self, start_s: float, n_samples: int) -> None:
@@ -67,26 +62,14 @@ class EpochCutter:
         self._waiting: list[Marker] = []
 
     def mark(self, marker: Marker) -> list[Epoch | Lost]:
-        """Takes a marker, and returns its epoch if the signal has already arrived.
-
-        Parameters
-        ----------
-        marker
-            The event, on the same clock as the samples.
-        """
+        """Takes a marker, and returns its epoch if the signal has already arrived."""
         insort(self._waiting, marker)
         if len(self._waiting) > _MOST_WAITING:
             return [Lost(self._waiting.pop(), "no_signal", "too many markers wait for signal")]
         return self._ready()
 
     def push(self, hop: Hop) -> list[Epoch | Lost]:
-        """Takes signal, and returns the epochs that it completes.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """Takes signal, and returns the epochs that it completes."""
         if self._hops and hop.times_s[0] < self._hops[-1].times_s[-1]:
             self._hops.clear()  # another clock
         self._hops.append(hop)
@@ -95,12 +78,8 @@ class EpochCutter:
     def give_up(self, t: float, reason: str) -> list[Lost]:
         """Returns the markers that will get no epoch, because the signal has stopped.
 
-        Parameters
-        ----------
-        t
-            Markers up to this time in seconds are lost, as are those before the last sample.
-        reason
-            The cause in words, which the messages carry as `reason`.
+        Those up to `t` seconds are lost, as are those before the last sample. Their messages carry
+        `reason`.
         """
         if self._hops:  # in a fast replay, the signal's time runs ahead of the clock
             t = max(t, self._hops[-1].newest_time_s + HOP_S)
@@ -177,10 +156,7 @@ class TrialSettings(Features):
     def transform(self, channels: Sequence[str]) -> Callable[[Floats], Floats]:
         """Plans the function from trials, (n_trials, n_channels, n_samples) in µV, to features.
 
-        Parameters
-        ----------
-        channels
-            A layout's electrodes. The function returns an array of `shape(channels)`.
+        The features have `shape(channels)`.
         """
 
 
@@ -198,14 +174,8 @@ class Group(NamedTuple):
 class TrialGroups:
     """Gathers the clean epochs of each marker text into groups.
 
-    Parameters
-    ----------
-    settings
-        The span of a trial, and the size of a group.
-    channels
-        The model's electrodes.
-    columns
-        For each electrode of the model, the source's column, or None if it has none.
+    For each of the model's `channels`, `columns` has the source's column, or None if it has none.
+    Markers are on the samples' clock.
     """
 
     def __init__(
@@ -221,32 +191,17 @@ class TrialGroups:
         self._n_lost: dict[str, int] = defaultdict(int)
 
     def mark(self, marker: Marker) -> list[Group | Lost]:
-        """Takes a marker, and returns its group if that is complete.
-
-        Parameters
-        ----------
-        marker
-            The event, on the same clock as the samples.
-        """
+        """Takes a marker, and returns its group if that is complete."""
         return self._gather(self._cutter.mark(marker))
 
     def push(self, hop: Hop) -> list[Group | Lost]:
-        """Takes signal, and returns the groups that it completes.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """Takes signal, and returns the groups that it completes."""
         return self._gather(self._cutter.push(hop))
 
     def give_up(self, t: float, reason: str) -> list[Group | Lost]:
         """Closes the groups that are large enough, because the signal has stopped.
 
-        Parameters
-        ----------
-        t, reason
-            As in `EpochCutter.give_up`.
+        `t` and `reason` are as in `EpochCutter.give_up`.
         """
         due = self._gather(self._cutter.give_up(t, reason))
         enough = [text for text, x in self._clean.items() if len(x) >= self._fewest_trials]
@@ -329,12 +284,7 @@ class ErpSettings(TrialSettings):
 def low_pass_matrix(n_samples: int, high_hz: float) -> Floats:
     """A matrix such that `epochs @ matrix` is a zero-phase, fourth-order Butterworth low-pass.
 
-    Parameters
-    ----------
-    n_samples
-        The length of an epoch, at the working rate.
-    high_hz
-        The cut-off of each of the two passes, forwards and backwards.
+    Epochs are at the working rate. `high_hz` is the cut-off of each pass, forwards and backwards.
     """
     from scipy import signal
 

@@ -24,17 +24,9 @@ _FEWEST_CLEAN_HOPS = 11
 class FeatureWindow:
     """One sliding window and its baseline.
 
-    Parameters
-    ----------
-    settings
-        The features to extract.
-    window_s
-        The window's full length.
-    columns
-        For each electrode of the model, the source's column, or None if it has none.
-    trained_window_s
-        The length that the model was fitted on. A shorter window is never full by that measure, and
-        so gets the same correction for bias and noise as one with holes.
+    For each electrode of the model, `columns` has the source's column, or None if it has none. A
+    window shorter than `trained_window_s`, on which the model was fitted, is never full by that
+    measure, and so gets the same correction for bias and noise as one with holes.
     """
 
     def __init__(
@@ -72,13 +64,7 @@ class FeatureWindow:
         self._baseline = GrowingPool()
 
     def push(self, hop: Hop) -> None:
-        """Moves the window on, and summarises the segment that ends here if it is clean.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """Moves the window on, and summarises the segment that ends here if it is clean."""
         if hop.is_first:
             self._restart()
         self._blinking.push(hop)
@@ -140,15 +126,7 @@ class Pooled(NamedTuple):
 
 
 class SlidingPool:
-    """The summaries of the clean segments in a sliding window.
-
-    Parameters
-    ----------
-    n_slots
-        How many segments a full window has, one ending at each hop.
-    n_channels
-        How many electrodes the signal has.
-    """
+    """The summaries of the clean segments in a sliding window of `n_slots`, one for each hop."""
 
     def __init__(self, n_slots: int, n_channels: int) -> None:
         self._summaries: Floats | None = None
@@ -157,15 +135,7 @@ class SlidingPool:
         self._slot = 0
 
     def advance(self, summary: Floats | None, usable: Bools) -> None:
-        """Moves on by one hop.
-
-        Parameters
-        ----------
-        summary
-            The summary of the segment that ends there, or None if it was not clean.
-        usable
-            (n_channels,): True for each electrode that is not left out.
-        """
+        """Moves on a hop. `summary` is None unless it was clean. `usable` is (n_channels,)."""
         self._slot = (self._slot + 1) % len(self._counts)
         self._counts[self._slot] = summary is not None
         if summary is not None:
@@ -192,15 +162,7 @@ class GrowingPool:
         return not self._groups
 
     def add(self, summary: Floats, usable: Bools) -> None:
-        """Adds a clean segment.
-
-        Parameters
-        ----------
-        summary
-            An array of the same shape every time.
-        usable
-            (n_channels,): True for each electrode that is not left out.
-        """
+        """Adds a clean segment's summary, always of one shape. `usable` is (n_channels,)."""
         total, _, count = self._groups.get(usable.tobytes(), (np.zeros(1), usable, 0))
         self._groups[usable.tobytes()] = (total + summary, usable, count + 1)
         self._pooled = None
@@ -232,13 +194,7 @@ _BASELINE_WEIGHT = 0.5  # a baseline holds only a handful of blinks
 
 
 class BlinkRate:
-    """The share of time spent in blinks, against the baseline.
-
-    Parameters
-    ----------
-    n_window_hops
-        The length of the sliding window, in hops.
-    """
+    """The share of time spent in blinks, against the baseline."""
 
     def __init__(self, n_window_hops: int) -> None:
         self._window: deque[float] = deque(maxlen=n_window_hops)
@@ -248,13 +204,7 @@ class BlinkRate:
         self._baseline_sum, self._n_baseline_hops = 0.0, 0
 
     def push(self, hop: Hop) -> None:
-        """Moves the window on.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """Moves the window on."""
         if hop.is_first:
             self._window.clear()
         self._window.append(hop.blinking)

@@ -35,12 +35,7 @@ _ROWS_AT_ONCE = 8  # so that a bank's coefficients stay in the processor's cache
 
 
 def morse(relative: Floats) -> Floats:
-    """The generalised Morse wavelet's spectrum, with a peak of 1.
-
-    Parameters
-    ----------
-    relative
-        Frequencies as multiples of the wavelet's peak frequency.
+    """The generalised Morse wavelet's spectrum (peak 1), at multiples of its peak frequency.
 
     References
     ----------
@@ -74,14 +69,8 @@ class Wsst:
     like scale respond to few of them, so their coefficients are one small real matrix product.
     The mean is lost, and so is part of whatever lies within half an octave of the range's ends.
 
-    Parameters
-    ----------
-    n_samples
-        The length of an epoch.
-    rate_hz
-        Its sampling rate.
-    lowest_hz, highest_hz
-        The range of the wavelets' peaks, up to half of the rate.
+    `lowest_hz` and `highest_hz` bound the wavelets' peaks, up to half of the rate. Epochs are
+    (..., n_samples), in any unit. A band includes its lower edge, but not its upper edge.
 
     References
     ----------
@@ -121,18 +110,9 @@ class Wsst:
         self._waves = np.array([np.cos(phases), np.sin(phases)], np.float32)
 
     def transform(self, epochs: Floats) -> NDArray[np.complex128]:
-        """The synchrosqueezed transform.
+        """The synchrosqueezed transform, (..., n_frequencies, n_samples), in the signal's unit.
 
-        Parameters
-        ----------
-        epochs
-            (..., n_samples), in any unit.
-
-        Returns
-        -------
-        ndarray
-            Complex, (..., n_frequencies, n_samples), in the signal's unit. The sum over frequencies
-            is the analytic signal, whose real part is the epoch.
+        The sum over frequencies is the analytic signal, whose real part is the epoch.
         """
         weights, n_bins = self._cosine_weights(epochs), len(self.frequencies_hz)
         squeezed = np.zeros((len(weights), n_bins, self.n_samples), complex)
@@ -147,13 +127,6 @@ class Wsst:
         """Rebuilds epochs from one band.
 
         It equals the real part of the sum of those bins of `transform`, which it never forms.
-
-        Parameters
-        ----------
-        epochs
-            (..., n_samples), in any unit.
-        low_hz, high_hz
-            The bins from `low_hz` up to, and without, `high_hz` are kept.
         """
         weights, (from_hz, to_hz) = self._cosine_weights(epochs), self._edges_hz(low_hz, high_hz)
         passed = np.zeros(weights.shape)
@@ -163,15 +136,7 @@ class Wsst:
         return passed.reshape(epochs.shape)
 
     def band_power(self, epochs: Floats, bands_hz: Sequence[Band]) -> Floats:
-        """Each band's power at each instant, (n_bands, ..., n_samples), in the unit squared.
-
-        Parameters
-        ----------
-        epochs
-            (..., n_samples), in any unit.
-        bands_hz
-            Each band's lower and upper edge. The upper edge is not part of the band.
-        """
+        """Each band's power at each instant, (n_bands, ..., n_samples), in the unit squared."""
         weights, edges_hz = self._cosine_weights(epochs), [self._edges_hz(*x) for x in bands_hz]
         parts = np.zeros((len(bands_hz), 2, *weights.shape))
         for rows, real, imaginary, turning_hz in self._coefficients(weights):
@@ -244,15 +209,7 @@ class WsstSettings(FeatureSettings):
 
 
 class WsstExtractor(Extractor):
-    """The change in log power, (n_bands, n_channels).
-
-    Parameters
-    ----------
-    settings
-        The bands.
-    n_channels
-        How many electrodes the signal has.
-    """
+    """The change in log power, (n_bands, n_channels)."""
 
     segment_hops = 4
 
