@@ -34,13 +34,7 @@ class Subscription:
         self._arrived = asyncio.Event()
 
     def put(self, message: Message) -> None:
-        """Queue a message for the reader.
-
-        Parameters
-        ----------
-        message : Message
-            If the backlog is full, it pushes out the oldest, which is counted in `dropped`.
-        """
+        """Queue a message. A full backlog loses its oldest, which is counted in `dropped`."""
         self.dropped += len(self._waiting) == BACKLOG_MESSAGES
         self._waiting.append(message)
         self._arrived.set()

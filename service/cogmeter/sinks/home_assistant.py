@@ -96,17 +96,8 @@ def announcements(
 ) -> list[Message]:
     """The messages that announce a device, to be published in order.
 
-    A platform alone removes a button that an earlier run offered, and Home Assistant then wants
-    the device again without it.
-
-    Parameters
-    ----------
-    headset_id : str
-        Names the device and its topics.
-    has_commands : bool
-        Whether to offer the buttons, or to withdraw them.
-    prefix : str
-        What the headset's own topics start with.
+    A platform alone removes a button that an earlier run offered, and Home Assistant then wants the
+    device again without it. Without `has_commands`, the buttons are withdrawn in this way.
     """
     device = _discovery(headset_id, f"{prefix}/{headset_id}")
     if has_commands:
@@ -195,16 +186,7 @@ class Wearer(Protocol):
 class HomeAssistant(MqttHandler):
     """Announces the device and sends its state: repeated, not retained, so no broker keeps it.
 
-    Parameters
-    ----------
-    headset_id : str
-        Names the device and its topics.
-    wearer : Wearer
-        Gives the progress of a sitting, and the results of earlier ones.
-    has_commands : bool
-        Whether to offer buttons that start and cancel a sitting.
-    prefix : str
-        What the headset's own topics start with.
+    With `has_commands`, it offers buttons that start and cancel a sitting.
     """
 
     name = "home_assistant"
@@ -288,13 +270,7 @@ class HomeAssistant(MqttHandler):
 
 
 def sitting_event(result: Message) -> Message:
-    """The event for a finished sitting, with no probability or name in it.
-
-    Parameters
-    ----------
-    result : Message
-        The sitting as it is stored.
-    """
+    """The event for a stored sitting, with no probability or name in it."""
     fields = {key: result[key] for key in ("sitting_id", "time", "reason")}
     if result.get("history_status") == "held":
         return {"event_type": "held", **fields, "reason": _outcome(result)}
@@ -304,10 +280,7 @@ def sitting_event(result: Message) -> Message:
 def sitting_state(trend_summary: TrendSummary) -> Message:
     """The sensors of the last sitting, field by field, so that no probability or name gets in.
 
-    Parameters
-    ----------
-    trend_summary : TrendSummary
-        Of the usual wearer. What it lacks becomes None.
+    They are about the usual wearer. What the summary lacks becomes None.
     """
     last, measured = trend_summary.last, trend_summary.last_measured
     features = measured["features"] if measured else {}
@@ -337,19 +310,7 @@ async def remove_device(
 ) -> None:
     """Make Home Assistant forget a headset, by clearing its retained announcement.
 
-    Parameters
-    ----------
-    address : BrokerAddress
-        The broker that the daemon ran with.
-    headset_id : str
-        The id that it was announced under.
-    client_id : str, optional
-        By default a random one.
-
-    Raises
-    ------
-    UserError
-        If the broker does not answer.
+    The client id is random by default. Raises `UserError` if the broker does not answer.
     """
     try:
         async with connect(address, client_id or spare_client_id()) as client:

@@ -99,16 +99,9 @@ def _wearer_code(person: str | None) -> str | None:
 class RecordingFiles:
     """One headset's recording as a series of XDF files. Every call may block on the disk.
 
-    A file starts with a sample, so none is without EEG. The methods mirror those of `Sink`.
-
-    Parameters
-    ----------
-    folder : Path
-        An existing folder. No file in it is ever overwritten.
-    headset_id : str
-        Goes into the names of the files and of their streams.
-    describe : Describe
-        Gives the `<desc>` element of the EEG stream's header.
+    A file starts with a sample, so none is without EEG. The methods mirror those of `Sink`. The
+    folder must exist, and no file in it is ever overwritten. `describe` gives the `<desc>` element
+    of the EEG stream's header.
     """
 
     def __init__(self, folder: Path, headset_id: str, describe: Describe) -> None:
@@ -134,17 +127,7 @@ class RecordingFiles:
     def chunk(
         self, chunk: Chunk, opening: Opening | None = None, context: Context | None = None
     ) -> None:
-        """Write samples.
-
-        Parameters
-        ----------
-        chunk : Chunk
-            The next signal.
-        opening : Opening, optional
-            If given, a new file starts here with these events.
-        context : Context, optional
-            Of that new file.
-        """
+        """Write samples. An `opening` starts a new file here, with its events and `context`."""
         self._context = context or self._context
         self._n_openings += opening is not None
         if self._source is None or not len(chunk.times_s):
@@ -179,27 +162,14 @@ class RecordingFiles:
     def change(self, event: Event, n_later_samples: int) -> None:
         """Write an event, unless no file is open. The next file's opening covers that case.
 
-        Parameters
-        ----------
-        event : Event
-            What has changed the estimates.
-        n_later_samples : int
-            How many of the samples that are written already come after it.
+        `n_later_samples` of the samples that are written already come after it.
         """
         if self._file is not None:
             placed = PlacedEvent(sample=max(self._n_samples - n_later_samples, 0), change=event)
             self._file.write_text(self._changes, placed.model_dump_json(), self._newest_s)
 
     def estimate(self, payload: str, time_s: float) -> None:
-        """Write an estimate, unless no file is open.
-
-        Parameters
-        ----------
-        payload : str
-            The message as JSON.
-        time_s : float
-            Its `t`, on the clock of the samples.
-        """
+        """Write an estimate's JSON at its `t` on the samples' clock, unless no file is open."""
         if self._file is not None:
             self._file.write_text(self._estimates, payload, time_s)
             self._close_if_far_too_full()
@@ -271,13 +241,7 @@ def _opening_or_empty(opening: Callable[[], Opening]) -> Opening:
 
 
 def prepare_folder(folder: Path) -> None:
-    """Make sure that a recording can be written, or raise `UserError`.
-
-    Parameters
-    ----------
-    folder : Path
-        Created if need be, for its owner alone.
-    """
+    """Create the folder if need be, for its owner alone. Raise `UserError` if unwritable."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
@@ -293,16 +257,8 @@ def prepare_folder(folder: Path) -> None:
 class Recorder(Sink):
     """Writes signal, markers, estimates and events as XDF. Any thread may call it.
 
-    Without an event loop, `with recorder:` starts and stops it.
-
-    Parameters
-    ----------
-    folder : Path
-        Created if need be. If it cannot be written to, this raises `UserError`.
-    headset_id : str
-        Goes into the names of the files and of their streams.
-    describe : callable
-        Gives the `<desc>` element of the EEG stream's header.
+    Without an event loop, `with recorder:` starts and stops it. The folder goes through
+    `prepare_folder`, and the other arguments are as in `RecordingFiles`.
     """
 
     name = "recorder"

@@ -41,52 +41,26 @@ class Sink:
         """Finish and close, after the last call."""
 
     def publish(self, message: Message) -> None:
-        """Receive an estimate or a quality report.
-
-        Parameters
-        ----------
-        message : Message
-            Shared with the other sinks, so do not change it.
-        """
+        """Receive an estimate or a quality report. Other sinks share it, so do not change it."""
 
     def begin(self, name: str, info: SignalInfo) -> None:
         """Learn which stream the next chunks are from. Called again at every reconnection.
 
-        Parameters
-        ----------
-        name : str
-            The stream's name, which may hold any character.
-        info : SignalInfo
-            Its electrodes and its rate.
+        The stream's name may hold any character.
         """
 
     def chunk(self, chunk: Chunk) -> None:
         """Receive unfiltered signal, even what is too late to be scored.
 
-        Parameters
-        ----------
-        chunk : Chunk
-            Microvolts of shape (n_samples, n_channels), with their times. The pipeline reads the
-            same arrays: keep them if you like, but do not change them.
+        It is in µV, of shape (n_samples, n_channels). The pipeline reads the same arrays: keep them
+        if you like, but do not change them.
         """
 
     def marker(self, marker: Marker) -> None:
-        """Receive an event.
-
-        Parameters
-        ----------
-        marker : Marker
-            It may come before its samples, or after them.
-        """
+        """Receive an event. It may come before its samples, or after them."""
 
     def stimulus(self, marker: Marker) -> None:
-        """Receive an event that cogmeter has presented itself.
-
-        Parameters
-        ----------
-        marker : Marker
-            By default it goes to `marker`, as the source's markers do.
-        """
+        """Receive an event that cogmeter has presented itself. By default it goes to `marker`."""
         self.marker(marker)
 
     async def __aenter__(self) -> Self:
@@ -115,13 +89,7 @@ class Fanout(Sink):
 
     @contextlib.asynccontextmanager
     async def running(self, sink: Sink) -> AsyncIterator[None]:
-        """Start and add a sink for the length of a block, then remove and stop it.
-
-        Parameters
-        ----------
-        sink : Sink
-            One that has not been started.
-        """
+        """Start and add a new sink for the length of a block, then remove and stop it."""
         async with sink:
             self.add(sink)
             try:
@@ -132,10 +100,7 @@ class Fanout(Sink):
     def add(self, sink: Sink) -> None:
         """Call a sink from here on, for messages or signal only if its class takes them.
 
-        Parameters
-        ----------
-        sink : Sink
-            One that has been started. If a stream has begun, its `begin` is called at once.
+        It must have been started. If a stream has begun, its `begin` is called at once.
         """
         if _overrides(sink, "publish"):
             self.failures.setdefault(sink.name, 0)
@@ -147,13 +112,7 @@ class Fanout(Sink):
                 self._signal_sinks += (sink,)
 
     def remove(self, sink: Sink) -> None:
-        """Stop calling a sink.
-
-        Parameters
-        ----------
-        sink : Sink
-            Once this returns, no thread is in a call to it, and it can be stopped.
-        """
+        """Stop calling a sink. Once this returns, no thread is in it, so it can be stopped."""
         self._message_sinks = tuple(x for x in self._message_sinks if x is not sink)
         with self._signal_lock:
             self._signal_sinks = tuple(x for x in self._signal_sinks if x is not sink)

@@ -42,13 +42,7 @@ class _Footer:
 
 
 def elements(**fields: object) -> str:
-    """Return one XML element for each keyword.
-
-    Parameters
-    ----------
-    **fields : object
-        Tags and their texts, which are escaped. A character that XML forbids becomes U+FFFD.
-    """
+    """One XML element for each keyword, escaped. A character that XML forbids becomes U+FFFD."""
     texts = {tag: escape(_NOT_XML.sub("\ufffd", str(value))) for tag, value in fields.items()}
     return "".join(f"<{tag}>{text}</{tag}>" for tag, text in texts.items())
 
@@ -56,21 +50,9 @@ def elements(**fields: object) -> str:
 class XdfWriter:
     """Writes a new XDF file that only its owner can read.
 
-    Nothing is buffered: once a method returns, killing the process loses none of it.
-
-    Parameters
-    ----------
-    path : Path
-        The file to create.
-    started : datetime
-        The start of the recording, for the file's header.
-    more_header_xml : str
-        Further elements of that header.
-
-    Raises
-    ------
-    FileExistsError
-        If `path` exists. A recording is never overwritten.
+    Nothing is buffered: once a method returns, killing the process loses none of it. `started` and
+    `more_header_xml` go into the file's header. A recording is never overwritten: if `path` exists,
+    this raises `FileExistsError`.
     """
 
     def __init__(self, path: Path, started: datetime, more_header_xml: str = "") -> None:
@@ -85,22 +67,10 @@ class XdfWriter:
         self._write(b"XDF:" + _chunk(_Tag.FILE_HEADER, _info(header)))
 
     def add_stream(self, now_s: float, desc_xml: str = "<desc/>", **fields: object) -> int:
-        """Declare a stream whose times are on the recording machine's clock.
+        """Declare a stream on the recording machine's clock, and return its id, counted from 1.
 
-        Parameters
-        ----------
-        now_s : float
-            The time on that clock, in seconds.
-        desc_xml : str
-            The stream's `<desc>` element, which describes its channels.
-        **fields : object
-            The other elements of its header, such as `name`, `channel_count`, `nominal_srate` and
-            `channel_format`.
-
-        Returns
-        -------
-        int
-            The stream's id, counted from 1.
+        `now_s` is on that clock. `desc_xml` describes the channels, and `fields` are the header's
+        other elements, such as `name`, `channel_count`, `nominal_srate` and `channel_format`.
         """
         stream = len(self._footers) + 1
         self._footers[stream] = _Footer()
@@ -114,14 +84,7 @@ class XdfWriter:
     def write_numbers(self, stream: int, samples: Floats, times_s: Floats) -> None:
         """Append one or more samples to a numeric stream.
 
-        Parameters
-        ----------
-        stream : int
-            The id that `add_stream` gave.
-        samples : ndarray, shape (n_samples, n_channels)
-            Values of the type that the stream declared.
-        times_s : ndarray, shape (n_samples,)
-            The timestamp of each sample, in seconds.
+        `samples` is (n_samples, n_channels), of the declared type, and `times_s` is (n_samples,).
         """
         values = ("values", samples.dtype.newbyteorder("<"), samples.shape[1:])
         rows = np.empty(len(times_s), [("stamp_bytes", "u1"), ("time_s", "<f8"), values])
@@ -129,17 +92,7 @@ class XdfWriter:
         self._write_samples(stream, rows.tobytes(), len(rows), times_s[0], times_s[-1])
 
     def write_text(self, stream: int, text: str, time_s: float) -> None:
-        """Append one sample to a stream of strings with a single channel.
-
-        Parameters
-        ----------
-        stream : int
-            The id that `add_stream` gave.
-        text : str
-            The sample, which is stored as UTF-8.
-        time_s : float
-            Its timestamp, in seconds.
-        """
+        """Append one sample, as UTF-8, to a stream of strings with a single channel."""
         content = text.encode(errors="replace")
         row = struct.pack("<Bd", _STAMP_BYTES, time_s) + _count(len(content)) + content
         self._write_samples(stream, row, 1, time_s, time_s)

@@ -44,18 +44,10 @@ class BrokerAddress:
 
 
 def parse_broker(text: str) -> BrokerAddress:
-    """Read the `mqtt` setting.
+    """Read the `mqtt` setting, or raise a `UserError` that does not quote it.
 
-    Parameters
-    ----------
-    text : str
-        `mqtt[s]://[USER[:PASSWORD]@]HOST[:PORT]`, the same with `ws[s]://` and perhaps a path,
-        `embedded` or `embedded:PORT`.
-
-    Raises
-    ------
-    UserError
-        If the text has none of these forms. The error does not quote it.
+    It is `mqtt[s]://[USER[:PASSWORD]@]HOST[:PORT]`, the same with `ws[s]://` and perhaps a path,
+    `embedded` or `embedded:PORT`.
     """
     embedded = text.partition(":")[0].lower() == "embedded"
     try:

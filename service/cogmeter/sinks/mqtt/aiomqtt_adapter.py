@@ -59,14 +59,8 @@ class Client(aiomqtt.Client):
     def publish_now(self, topic: str, payload: bytes) -> None:
         """Write a message straight to the socket, at QoS 0.
 
-        The `publish` of aiomqtt takes four turns of the event loop to do the same.
-
-        Parameters
-        ----------
-        topic : str
-            The full topic, without wildcards.
-        payload : bytes
-            What the socket cannot accept at once is written later by the event loop.
+        The `publish` of aiomqtt takes four turns of the event loop to do the same. The topic has no
+        wildcards. What the socket cannot accept at once is written later by the event loop.
         """
         paho = self._client
         self._is_writing_now = True

@@ -63,15 +63,7 @@ class AmqttBroker(Broker):  # type: ignore[misc]
     async def serve(
         self, connect: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        """Serve one client until it leaves.
-
-        Parameters
-        ----------
-        connect : bytes
-            Its CONNECT packet, which has been read.
-        reader, writer : asyncio.StreamReader, asyncio.StreamWriter
-            Its connection.
-        """
+        """Serve one client until it leaves. `connect` is its CONNECT packet, already read."""
         await self.external_connected(
             _Reader(connect, reader), StreamWriterAdapter(writer), "default"
         )

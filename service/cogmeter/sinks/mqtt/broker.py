@@ -27,20 +27,11 @@ _MOST_REFUSALS_LOGGED = 8
 class EmbeddedBroker:
     """Provides a broker on 127.0.0.1 for the length of an `async with` block.
 
-    Parameters
-    ----------
-    port : int
-        A broker that already listens there is used as it is. 0 means any free port.
-    websocket_port : int or None
-        Where our own broker also takes MQTT over WebSocket, or None for nowhere. With 0, or a port
-        that cannot be opened, a free one is used.
-    origins : iterable of str
-        The sites whose pages may connect there.
-
-    Raises
-    ------
-    UserError
-        On entry, if the port is taken by another kind of program or cannot be opened.
+    A broker that already listens on `port` is used as it is, and 0 means any free port. Our own
+    broker also takes MQTT over WebSocket on `websocket_port`, unless that is None; with 0, or a
+    port that cannot be opened, it uses a free one. Pages of the sites in `origins` may connect
+    there. Raises `UserError` on entry, if the port is taken by another kind of program or cannot be
+    opened.
     """
 
     def __init__(

@@ -34,10 +34,7 @@ _library_log.setLevel(logging.CRITICAL)
 def spare_client_id(chosen: str | None = None) -> str:
     """A client id that no other client has.
 
-    Parameters
-    ----------
-    chosen : str or None
-        The user's own, to start with, since a broker may allow ids by how they start.
+    It starts with the user's `chosen` one, since a broker may allow ids by how they start.
     """
     return f"{chosen or 'cogmeter'}-{secrets.token_hex(6)}"
 
@@ -49,26 +46,9 @@ async def connect(
     """Connect with MQTT 3.1.1, for the length of an `async with` block.
 
     Only a block that ends without an error sends DISCONNECT. Otherwise the connection is reset, so
-    that the broker publishes the will.
-
-    Parameters
-    ----------
-    address : BrokerAddress
-        The broker, with any login and TLS context.
-    client_id : str
-        The broker drops any other client that has the same id.
-    will : aiomqtt.Will, optional
-        What the broker publishes if the connection is lost.
-
-    Yields
-    ------
-    Client
-        The connected client.
-
-    Raises
-    ------
-    aiomqtt.MqttError
-        If the broker cannot be reached, refuses, or does not answer within `REPLY_TIMEOUT_S`.
+    that the broker publishes the will. The broker drops any other client that has the same id.
+    Raises `aiomqtt.MqttError` if the broker cannot be reached, refuses, or does not answer within
+    `REPLY_TIMEOUT_S`.
     """
     client = Client(
         address.host,
@@ -110,10 +90,7 @@ class _TlsSocket(ssl.SSLSocket):
 def tls_context(ca: Path | None = None) -> ssl.SSLContext:
     """Make a context that verifies the broker's certificate and host name.
 
-    Parameters
-    ----------
-    ca : Path or None
-        The authority's certificate, as PEM. Without it, the system's authorities are trusted.
+    `ca` is the authority's certificate, as PEM. Without it, the system's authorities are trusted.
     """
     context = ssl.create_default_context(cafile=ca)
     context.sslsocket_class = _TlsSocket
@@ -125,19 +102,8 @@ def with_tls(
 ) -> BrokerAddress:
     """Return the address with its certificates loaded.
 
-    Parameters
-    ----------
-    address : BrokerAddress
-        As `parse_broker` gave it.
-    ca : Path or None
-        The authority's certificate, as PEM. Without it, the system's authorities are trusted.
-    cert, key : Path or None
-        The client's certificate and its key, as PEM. `cert` may hold both.
-
-    Raises
-    ------
-    UserError
-        If a file cannot be used, or files are given for an address without TLS.
+    The files are PEM. `ca` is as in `tls_context`, and the client's `cert` may hold its `key` too.
+    Raises `UserError` if a file cannot be used, or files are given for an address without TLS.
     """
     if not address.tls:
         if ca or cert or key:
@@ -173,19 +139,9 @@ def with_login(
 ) -> BrokerAddress:
     """Return the address with a login, which overrules any login in its URL.
 
-    Parameters
-    ----------
-    address : BrokerAddress
-        As `parse_broker` gave it.
-    user, password : str or None
-        None keeps the URL's own.
-    password_file : Path or None
-        A file that holds the password on one line, in place of `password`.
-
-    Raises
-    ------
-    UserError
-        If the login is incomplete, is given twice, or is for the embedded broker.
+    A `user` or `password` of None keeps the URL's own. `password_file` holds the password on one
+    line. Raises `UserError` if the login is incomplete, is given twice, or is for the embedded
+    broker.
     """
     if password and password_file:
         raise UserError("Both mqtt_password and mqtt_password_file are set. Keep one.")

@@ -63,15 +63,7 @@ def symptom(error: BaseException) -> tuple[object, ...]:
 
 
 async def diagnose(error: BaseException, address: BrokerAddress) -> Trouble:
-    """Find the cause of a failure to connect. It takes `PROBE_TIMEOUT_S` at most.
-
-    Parameters
-    ----------
-    error : Exception
-        As `connect` raised it.
-    address : BrokerAddress
-        The broker that was tried.
-    """
+    """Find the cause of an error from `connect`. It takes `PROBE_TIMEOUT_S` at most."""
     inner = error.__context__  # aiomqtt keeps only the text of a socket's error.
     if isinstance(error, MqttConnectError):
         return _refusal(getattr(error.rc, "value", error.rc), address)
@@ -91,12 +83,7 @@ async def diagnose(error: BaseException, address: BrokerAddress) -> Trouble:
 def dropped_repeatedly(address: BrokerAddress, *, has_chosen_id: bool) -> Trouble:
     """The trouble of connections that end soon after they are accepted. MQTT 3.1.1 gives no cause.
 
-    Parameters
-    ----------
-    address : BrokerAddress
-        The broker.
-    has_chosen_id : bool
-        A random client id cannot be another client's too.
+    Only a chosen client id can be another client's too; a random one cannot.
     """
     fact = f"The MQTT broker at {address} accepts the connection, but it keeps ending."
     topics = "Some brokers hang up on a topic that the user may not use: check --mqtt-prefix."

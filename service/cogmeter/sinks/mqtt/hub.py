@@ -51,18 +51,10 @@ def command_topic(topic_root: str) -> str:
 
 
 def parse_command(payload: bytes) -> Command:
-    """Read a command from the broker.
+    """Read a command from the broker, or raise a `UserError` that says what to send.
 
-    Parameters
-    ----------
-    payload : bytes
-        A command's name, or a JSON object with `command` and perhaps `person`. The command
-        `label/high` may also be written `{"command": "label", "label": "high"}`.
-
-    Raises
-    ------
-    UserError
-        If it is anything else. The text says what to send.
+    It is a command's name, or a JSON object with `command` and perhaps `person`. The command
+    `label/high` may also be written `{"command": "label", "label": "high"}`.
     """
     if len(payload) > _LONGEST_BYTES:
         raise UserError(f"It is longer than {_LONGEST_BYTES} bytes. {_REMEDY}")
@@ -85,14 +77,8 @@ def parse_command(payload: bytes) -> Command:
 class Commands(MqttHandler):
     """Runs a hub's commands one at a time, and answers each on `<topic>/reply`.
 
-    Parameters
-    ----------
-    topic_root : str
-        `<prefix>/<id>`. The topic is `<topic_root>/command`.
-    sittings : SittingControl
-        Starts and cancels the sittings.
-    label : callable
-        Takes each label, and stamps it.
+    The topic is `<topic_root>/command`, where the root is `<prefix>/<id>`. `label` stamps each
+    label.
     """
 
     name = "commands"
@@ -164,15 +150,9 @@ class Outbox(Protocol):
 class Delivery(MqttHandler):
     """Delivers finished sittings at least once and in order, however long the broker is away.
 
-    Under MQTT 3.1.1 a broker acknowledges even what its access list refuses, so a sitting counts
-    as delivered only once the broker has sent it back.
-
-    Parameters
-    ----------
-    outbox : Outbox
-        Holds the sittings until they are delivered.
-    topic_root : str
-        `<prefix>/<id>`. The topic is `<topic_root>/rest`.
+    Under MQTT 3.1.1 a broker acknowledges even what its access list refuses, so a sitting counts as
+    delivered only once the broker has sent it back. The topic is `<topic_root>/rest`, where the
+    root is `<prefix>/<id>`.
     """
 
     name = "delivery"

@@ -50,22 +50,10 @@ class MqttHandler(Sink):
     """Subscribed to on every connection. No wildcards."""
 
     def receive(self, message: aiomqtt.Message) -> None:
-        """Handle a message from the broker, without blocking.
-
-        Parameters
-        ----------
-        message : aiomqtt.Message
-            On one of `topics`. Anyone may have sent it.
-        """
+        """Handle a message on one of `topics`, without blocking. Anyone may have sent it."""
 
     async def serve(self, client: aiomqtt.Client) -> None:
-        """Run for the length of one connection. It is cancelled when that ends.
-
-        Parameters
-        ----------
-        client : aiomqtt.Client
-            Connected, and subscribed to `topics`.
-        """
+        """Run on one connection, subscribed to `topics`. It is cancelled when that ends."""
 
 
 class IdClashDetector:
@@ -73,13 +61,6 @@ class IdClashDetector:
 
     Whenever anyone says `online` for the id, it listens for a while for quality reports that are
     not ours. That needs no topic of its own, and costs nothing in between.
-
-    Parameters
-    ----------
-    headset_id : str
-        The id to watch.
-    prefix : str
-        What the topics start with.
     """
 
     def __init__(self, headset_id: str, prefix: str) -> None:
@@ -90,15 +71,7 @@ class IdClashDetector:
         self._alert = asyncio.Event()
 
     def sent(self, topic: str, payload: bytes) -> None:
-        """Remember a message as ours.
-
-        Parameters
-        ----------
-        topic : str
-            Only the quality topic counts.
-        payload : bytes
-            Exactly as it is sent.
-        """
+        """Remember a quality report as ours, exactly as it is sent. Other topics are ignored."""
         if topic == self.quality_topic:
             self._ours.append(hash(payload))
 
@@ -106,13 +79,7 @@ class IdClashDetector:
         self._alert.set()
 
     def on_quality(self, payload: object) -> None:
-        """Check a quality report that has come from the broker.
-
-        Parameters
-        ----------
-        payload : object
-            If we did not send it lately, another daemon did.
-        """
+        """Check a received quality report. If we did not send it lately, another daemon did."""
         if hash(payload) in self._ours:
             return
         self._alert.set()
@@ -149,20 +116,9 @@ class _Queued(NamedTuple):
 class MqttSink(Sink):
     """One connection per headset, because a connection has only one last will.
 
-    Parameters
-    ----------
-    address : BrokerAddress
-        The broker, with its login and certificates.
-    headset_id : str
-        Messages go to `<prefix>/<headset_id>/<kind>`.
-    before_retry : coroutine function, optional
-        Awaited before each reconnection, so that an embedded broker can take over the port.
-    handlers : sequence of MqttHandler
-        The sinks that share the connection.
-    prefix : str
-        What the topics start with.
-    client_id : str, optional
-        By default a random one.
+    Messages go to `<prefix>/<headset_id>/<kind>`, and the `handlers` share the connection.
+    `before_retry` is awaited before each reconnection, so that an embedded broker can take over the
+    port. The client id is random by default.
     """
 
     name = "mqtt"

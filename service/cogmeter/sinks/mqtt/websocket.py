@@ -22,12 +22,7 @@ _READ_BYTES = 65_536
 class WebSocketListener:
     """Takes WebSockets on 127.0.0.1, at any path, from programs and from allowed pages.
 
-    Parameters
-    ----------
-    broker_port : int
-        The broker's TCP port on 127.0.0.1.
-    origins : AllowedOrigins
-        The sites whose pages may connect.
+    It passes them on to the broker's TCP port, also on 127.0.0.1.
     """
 
     def __init__(self, broker_port: int, origins: AllowedOrigins) -> None:
