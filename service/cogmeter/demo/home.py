@@ -38,13 +38,7 @@ _FAILURE = "only 12 s of clean signal, and 30 s are needed (it was too short)"
 
 
 def resting_chunks(is_sitting: Callable[[], bool]) -> Iterator[Chunk]:
-    """The wearer's endless signal. It waits for each chunk's time.
-
-    Parameters
-    ----------
-    is_sitting
-        While it is true, the signal comes at `SITTING_SPEED`, and otherwise in real time.
-    """
+    """The wearer's endless signal, in real time or, during a sitting, at `SITTING_SPEED`."""
     wearer, due_s = _wearer(seed=1), time.monotonic()
     for first in count(0, _CHUNK_SAMPLES):
         due_s += _CHUNK_SAMPLES / INFO.rate_hz / (SITTING_SPEED if is_sitting() else 1.0)
@@ -58,13 +52,6 @@ def fill_history(history: History, headset_id: str) -> None:
 
     One sitting of the wearer is scored, and the others are varied from it. So the history ends
     where a live sitting begins, on the same device.
-
-    Parameters
-    ----------
-    history
-        The demo's own store.
-    headset_id
-        The headset that the sittings name.
     """
     measured = {**_score_a_sitting(), "id": headset_id, "source": "simulated"}
     rng, today, sittings = np.random.default_rng(0), date.today(), []

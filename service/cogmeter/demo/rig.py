@@ -54,18 +54,7 @@ class Amplifier:
 
 
 def simulated_amplifier(*, responds: bool = True) -> Amplifier:
-    """An endless signal from a simulated wearer.
-
-    Parameters
-    ----------
-    responds
-        Whether the wearer's EEG follows the console's tasks and stimuli.
-
-    Returns
-    -------
-    Amplifier
-        Eight channels at 250 Hz.
-    """
+    """An endless signal from a `DemoWearer`: eight channels at 250 Hz."""
     wearer = DemoWearer(responds=responds)
     caption = "simulated, not a person" if responds else "simulated, and unresponsive to tasks"
     return Amplifier("simulated", caption, INFO, wearer.chunks, wearer=wearer)
@@ -74,19 +63,9 @@ def simulated_amplifier(*, responds: bool = True) -> Amplifier:
 def recorded_amplifier(
     path: Path, profile: str | None = None, montage: str | None = None
 ) -> Amplifier:
-    """The signal and the markers of a recording.
+    """A recording's signal and markers. It has no wearer, so it does not respond to tasks.
 
-    Parameters
-    ----------
-    path
-        A file that `open_recording` reads.
-    profile, montage
-        As for `--profile` and `--montage`. The stream carries the electrodes that they give.
-
-    Returns
-    -------
-    Amplifier
-        It has no wearer, so it does not respond to tasks.
+    The stream carries the electrodes that `profile` and `montage` give.
     """
     recording = open_recording(path, profile, montage)
     for note in recording.notes:
@@ -106,22 +85,9 @@ async def run_demo(
 ) -> None:
     """Plays the signal over LSL into a daemon, and shows what comes out of the broker.
 
-    Parameters
-    ----------
-    amplifier
-        The signal. The demo ends with it, or when it is cancelled.
-    seconds
-        How much signal to play, or None for all of it.
-    mqtt
-        The broker, as for `--mqtt`. None starts an embedded one, on a free port if need be.
-    http
-        The console's address, as for `--http`.
-    models
-        As for `--model`. With none, it is `workload`. The meter shows the first workload model.
-    baseline_seconds
-        None is `BASELINE_S`.
-    origins
-        As for `--allow-origin`.
+    It ends with the signal, after `seconds` of it, or when cancelled. The other arguments follow
+    the options of `cogmeter run`. By default the broker is embedded, on a free port if need be, the
+    model is `workload`, and the baseline is `BASELINE_S`. The meter shows the first workload model.
     """
     token = secrets.token_hex(3)
     stream = f"cogmeter-{amplifier.kind}-{token}"
@@ -164,12 +130,7 @@ async def run_home_demo(
 ) -> None:
     """Plays a resting wearer into a daemon whose history has months of simulated sittings.
 
-    Parameters
-    ----------
-    seconds
-        How long to run, or None until cancelled.
-    mqtt, http, origins
-        As for `run_demo`.
+    It runs for `seconds`, or until cancelled. The other arguments are as in `run_demo`.
     """
     token = secrets.token_hex(3)
     stream = f"cogmeter-simulated-{token}"

@@ -53,11 +53,9 @@ class DemoWearer:
 
     The console takes over with a task, with stimuli, or with labels of the user's own.
 
-    Parameters
-    ----------
-    responds
-        If false, the load changes at every second block, whatever the block asks. The order is
-        counterbalanced, so no luck can make that look like a response.
+    Its times are in seconds from the first sample. Unless it `responds`, the load changes at every
+    second block, whatever the block asks. The order is counterbalanced, so no luck can make that
+    look like a response.
     """
 
     def __init__(self, *, responds: bool = True) -> None:
@@ -77,18 +75,7 @@ class DemoWearer:
         )
 
     def load(self, time_s: float) -> float:
-        """The true load: the task's, or that of the user's label, or else the script's.
-
-        Parameters
-        ----------
-        time_s
-            Seconds from the first sample.
-
-        Returns
-        -------
-        float
-            From 0 (low) to 1 (high).
-        """
+        """The true load, 0 (low) to 1 (high): the task's, else the user's, else the script's."""
         load = self._labelled_load if self._task_load is None else self._task_load
         if load is None or time_s > self._last_marker_s + _TASK_TIMEOUT_S:
             return float(_block_at(time_s) % 2 == 0)
@@ -100,13 +87,7 @@ class DemoWearer:
             yield Chunk(self._simulator.read(_CHUNK_SAMPLES), times_s)
 
     def take_labels(self, time_s: float) -> list[Marker]:
-        """The script's labels that have become due.
-
-        Parameters
-        ----------
-        time_s
-            Seconds from the first sample, as are the times of the labels.
-        """
+        """The script's labels that have become due."""
         with self._lock:
             if (block := _block_at(time_s)) != self._script_block:
                 self._script_block, start_s = block, FIRST_BLOCK_S + block * BLOCK_S
@@ -120,15 +101,7 @@ class DemoWearer:
         return labels
 
     def on_marker(self, time_s: float, text: str) -> None:
-        """Follows a task's level or a label, or adds the evoked response to a stimulus.
-
-        Parameters
-        ----------
-        time_s
-            The marker's time, in seconds from the first sample.
-        text
-            The marker's text.
-        """
+        """Follows a task's level or a label, or adds the evoked response to a stimulus."""
         self._last_marker_s = time_s
         self._stop_labelling(time_s, text)
         if text.startswith(LABEL_PREFIX):
@@ -164,17 +137,7 @@ class DemoWearer:
 def read_markers(name: str, stop: threading.Event) -> Iterator[tuple[float, str]]:
     """Reads a marker stream of this process, and finds it again if it is lost.
 
-    Parameters
-    ----------
-    name
-        The LSL stream's name.
-    stop
-        Set it to end the iteration.
-
-    Yields
-    ------
-    tuple
-        Each marker's time on the LSL clock, in seconds, and its text.
+    Yields each marker's time on the LSL clock, in seconds, and its text, until `stop` is set.
     """
     pylsl = load_pylsl()
     ours = f"name='{name}' and desc/process_id='{os.getpid()}'"
