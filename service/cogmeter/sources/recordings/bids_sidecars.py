@@ -47,15 +47,7 @@ class Sidecars:
 def recording_in(folder: Path) -> Path:
     """The one recording of a dataset, or of the folder of a subject or session.
 
-    Parameters
-    ----------
-    folder : Path
-        Any folder.
-
-    Raises
-    ------
-    UserError
-        If it has no BIDS recording, or several. They are then listed.
+    Raises `UserError` if the folder has no BIDS recording, or has several, which it lists.
     """
     found = sorted(
         path
@@ -77,12 +69,7 @@ def recording_in(folder: Path) -> Path:
 def read_sidecars(path: Path, description: StreamDescription) -> Sidecars:
     """Read events.tsv, channels.tsv and eeg.json. One that is broken gives a note.
 
-    Parameters
-    ----------
-    path : Path
-        A recording. One whose name is not a BIDS name has no sidecars.
-    description : StreamDescription
-        What its own header says.
+    `description` is from the recording's own header. A file without a BIDS name has no sidecars.
     """
     sidecars = Sidecars(description)
     if not _RECORDING.fullmatch(path.name):

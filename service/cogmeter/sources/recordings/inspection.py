@@ -20,16 +20,8 @@ def inspect_recording(
 ) -> dict[str, Any]:
     """Open a recording as every command does, and keep what is learnt on the way.
 
-    Parameters
-    ----------
-    path, profile, montage, stream, rate_hz
-        As in `open_recording`.
-
-    Returns
-    -------
-    dict
-        Ready for JSON. If the file is refused, `refused` has the cause, and the keys that were
-        not yet known are missing.
+    The arguments are as in `open_recording`, and the result is ready for JSON. If the file is
+    refused, `refused` has the cause, and the keys that were not yet known are missing.
     """
     facts: dict[str, Any] = {"v": 1, "path": str(path)}
     try:

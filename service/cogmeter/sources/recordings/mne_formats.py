@@ -55,23 +55,10 @@ _BDF_TRIGGER_CODES = 2**16  # The higher bits of BioSemi's Status channel are no
 def read_with_mne(path: Path, rate_hz: float | None = None) -> RawFile:
     """Read the header at once, and the samples as they are asked for.
 
-    Parameters
-    ----------
-    path : Path
-        A file with one of `MNE_ENDINGS`, in any letter case.
-    rate_hz : float, optional
-        Replaces the declared rate. Markers stay with their samples.
-
-    Returns
-    -------
-    RawFile
-        All its channels, in volts wherever MNE knows the unit, with its annotations, its pauses
-        and what its BIDS sidecars add.
-
-    Raises
-    ------
-    UserError
-        If the file is damaged, or another file or a package that it needs is missing.
+    The file has one of `MNE_ENDINGS`, in any letter case. All its channels come in volts wherever
+    MNE knows the unit, with its annotations, its pauses and what its BIDS sidecars add. `rate_hz`
+    replaces the declared rate, and markers stay with their samples. Raises `UserError` if the file
+    is damaged, or another file or a package that it needs is missing.
     """
     ending = path.suffix.lower()
     with _explaining_failure(path), _caught_warnings() as warned:

@@ -39,13 +39,7 @@ class Pause(NamedTuple):
 
 
 def marks_pause(marker: Marker) -> bool:
-    """Whether an annotation describes the layout of the file, and is not an event.
-
-    Parameters
-    ----------
-    marker : Marker
-        With its text as MNE gives it.
-    """
+    """Whether an annotation, as MNE words it, describes the file's layout and is not an event."""
     return marker.text in (SKIPPED, *_JOINS) or marker.text.startswith("New Segment/")
 
 
@@ -54,20 +48,12 @@ def with_pauses(
 ) -> RawFile:
     """Move the samples and markers after each pause to their true time.
 
-    Parameters
-    ----------
-    file : RawFile
-        With evenly spaced samples, and markers that are timed by counting them.
-    stamps_s : mapping
-        The first sample of each segment, with its time on any one clock, or None if it has none.
-    layout : sequence of Marker
-        The annotations for which `marks_pause` holds.
+    `file` has evenly spaced samples, and markers that are timed by counting them. `stamps_s` maps
+    each segment's first sample to its time on any one clock, or to None. `layout` has the
+    annotations for which `marks_pause` holds.
 
-    Returns
-    -------
-    RawFile
-        Without the samples that only fill a pause. A pause is `RESET_GAP_S` long where a stamp is
-        missing or goes backward.
+    Samples that only fill a pause are dropped. A pause is `RESET_GAP_S` long where a stamp is
+    missing or goes backward.
     """
     rate_hz, n_samples = file.description.rate_hz, file.n_samples
     gaps_s = _gaps_between_stamps(stamps_s, rate_hz, n_samples)
@@ -164,13 +150,7 @@ def _spans_of(rows: Rows, spans: list[tuple[int, int]]) -> Rows:
 
 
 def find_pauses(file: RawFile) -> list[Pause]:
-    """List the places where the next sample comes late, as the pipeline will find them.
-
-    Parameters
-    ----------
-    file : RawFile
-        Of any format. Its sample times are read once.
-    """
+    """Where the next sample comes late, as the pipeline will find it. Reads all the times once."""
     if file.times_s is None:
         return []
     period_s, unknown = 1 / file.description.rate_hz, set(file.unknown_pauses)
@@ -186,13 +166,7 @@ def find_pauses(file: RawFile) -> list[Pause]:
 
 
 def pause_notes(pauses: Sequence[Pause]) -> list[str]:
-    """Up to two sentences for the user: on the pauses of known length, and on the others.
-
-    Parameters
-    ----------
-    pauses : sequence of Pause
-        From `find_pauses`.
-    """
+    """Up to two sentences for the user: on the pauses of known length, and on the others."""
 
     def places(some: list[Pause]) -> str:
         listed = ", ".join(f"{round(pause.start_s, 2):g}" for pause in some[:_MOST_LISTED])

@@ -208,18 +208,10 @@ class Recording:
 def recorded_changes(
     recording: Recording,
 ) -> tuple[Sequence[tuple[str, float]], Callable[[Floats], Floats], int]:
-    """What is needed to follow the daemon's events in a recording.
+    """What is needed to follow the daemon's events, which it records from format 2 on.
 
-    Parameters
-    ----------
-    recording : Recording
-        Only the daemon's own, from format 2 on, have any.
-
-    Returns
-    -------
-    tuple
-        `RawFile.changes`; a function from raw samples, (n_samples, n_columns), to the recording's
-        electrodes in µV; and n_columns.
+    Returns `RawFile.changes`; a function from raw samples, (n_samples, n_columns), to the
+    recording's electrodes in µV; and n_columns.
     """
     file, plan = recording._file, recording._plan  # noqa: SLF001 (kept out of the public class)
     return file.changes, plan.convert, file.description.channel_count
@@ -288,13 +280,7 @@ class OpenedFile(NamedTuple):
 
 
 def check_rate(rate_hz: float | None) -> None:
-    """Refuse a `--rate` that no EEG has.
-
-    Parameters
-    ----------
-    rate_hz : float or None
-        None passes.
-    """
+    """Refuse a `--rate` that no EEG has. None passes."""
     if rate_hz is not None and not limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ:
         raise UserError(
             f"--rate is {rate_hz:g}, and EEG must be at {limits.MIN_RATE_HZ} to "
@@ -305,13 +291,7 @@ def check_rate(rate_hz: float | None) -> None:
 def read_file(
     path: str | Path, profile: str | None, stream: str | None, rate_hz: float | None
 ) -> OpenedFile:
-    """The first half of `open_recording`: read the file with the reader for its format.
-
-    Parameters
-    ----------
-    path, profile, stream, rate_hz
-        As in `open_recording`.
-    """
+    """The first half of `open_recording`: read the file with the reader for its format."""
     path = Path(path).expanduser()
     check_rate(rate_hz)
     is_text = path.name.lower().endswith(TEXT_ENDINGS)
@@ -347,15 +327,7 @@ def read_file(
 def plan_file(
     opened: OpenedFile, montage: str | Sequence[str] | None
 ) -> tuple[ChannelPlan, MarkerRules]:
-    """The second half of `open_recording`: name and scale the electrodes.
-
-    Parameters
-    ----------
-    opened : OpenedFile
-        From `read_file`.
-    montage : str or sequence of str, optional
-        As in `open_recording`.
-    """
+    """The second half of `open_recording`: name and scale the electrodes."""
     path, file, named = opened
     description = file.description
     if file.n_samples == 0 or description.channel_count == 0:

@@ -28,22 +28,7 @@ from cogmeter.sources.profiles import StreamDescription
 
 
 def check_bounds(path: Path, channel_count: int, rate_hz: float) -> None:
-    """Refuse a recording whose size or rate is outside `cogmeter.limits`.
-
-    Parameters
-    ----------
-    path : Path
-        The recording, which messages name.
-    channel_count : int
-        The number of channels that would be read.
-    rate_hz : float
-        The nominal sampling rate.
-
-    Raises
-    ------
-    UserError
-        If there are too many channels, or the rate is too low or too high.
-    """
+    """Raise `UserError` if the channel count or the nominal rate is outside `cogmeter.limits`."""
     if channel_count > limits.MAX_CHANNELS:
         raise UserError(
             f"{path} has {channel_count} channels, and the limit is {limits.MAX_CHANNELS}. "
@@ -57,20 +42,7 @@ def check_bounds(path: Path, channel_count: int, rate_hz: float) -> None:
 
 
 def check_marker_rate(path: Path, markers: Sequence[Marker]) -> None:
-    """Refuse a flood of markers.
-
-    Parameters
-    ----------
-    path : Path
-        The recording, which messages name.
-    markers : sequence of Marker
-        All its markers, in order of time.
-
-    Raises
-    ------
-    UserError
-        If one second holds more than `MAX_MARKERS_PER_SECOND`.
-    """
+    """Raise `UserError` if markers, in order of time, exceed `MAX_MARKERS_PER_SECOND`."""
     for first, last in zip(markers, markers[limits.MAX_MARKERS_PER_SECOND :], strict=False):
         if last.time_s - first.time_s < 1:
             raise UserError(
@@ -96,24 +68,12 @@ class Rows:
 
     @staticmethod
     def of(array: Floats) -> "Rows":
-        """Wrap an array that is in memory.
-
-        Parameters
-        ----------
-        array : ndarray, shape (n_rows, ...)
-            It is not copied.
-        """
+        """Wrap an array in memory, (n_rows, ...), without copying it."""
         return Rows(len(array), lambda start, stop: array[start:stop])
 
     @staticmethod
     def joined(parts: Sequence["Rows"]) -> "Rows":
-        """Put arrays end to end without reading them.
-
-        Parameters
-        ----------
-        parts : sequence of Rows
-            Arrays whose rows have the same shape.
-        """
+        """Put arrays end to end without reading them. Their rows must have the same shape."""
         firsts = [0, *accumulate(len(part) for part in parts)]
 
         def read(start: int, stop: int) -> Floats:
@@ -130,13 +90,7 @@ class Rows:
         return self.read(start, max(start, stop))
 
     def at(self, index: int) -> float:
-        """Read one value of a one-dimensional array.
-
-        Parameters
-        ----------
-        index : int
-            A negative index counts from the end.
-        """
+        """Read one value of a one-dimensional array. A negative index counts from the end."""
         index = range(self.n_rows)[index]
         return float(self.read(index, index + 1)[0])
 
@@ -145,35 +99,18 @@ class Rows:
         return (self[start : start + PIECE_ROWS] for start in range(0, self.n_rows, PIECE_ROWS))
 
     def map(self, convert: Callable[[Floats], Floats]) -> "Rows":
-        """Return an array whose rows are converted as they are read.
-
-        Parameters
-        ----------
-        convert : callable
-            Maps an ndarray of rows to as many rows. It must treat each row by itself.
-        """
+        """Convert rows as they are read. `convert` must make one row from each, by itself."""
         return Rows(self.n_rows, lambda start, stop: convert(self.read(start, stop)))
 
     def select(self, columns: int | slice | list[int]) -> "Rows":
-        """Return some columns of a two-dimensional array.
-
-        Parameters
-        ----------
-        columns : int, slice or list of int
-            A NumPy index. A single integer gives a one-dimensional array.
-        """
+        """Some columns of a two-dimensional array. A single integer gives one dimension."""
         return self.map(lambda rows: rows[:, columns])
 
 
 class Spool:
     """Gathers rows in a private temporary file, which goes with the last `Rows` that reads it.
 
-    Parameters
-    ----------
-    row_shape : tuple of int
-        The shape of one row. The default makes a one-dimensional array.
-    dtype : dtype
-        The type in which values are stored and read back.
+    Values are stored and read back as `dtype`. The default `row_shape` makes one dimension.
     """
 
     def __init__(self, row_shape: tuple[int, ...] = (), dtype: DTypeLike = np.float64) -> None:
@@ -183,17 +120,9 @@ class Spool:
         weakref.finalize(self, _discard, self._file)
 
     def append(self, rows: Floats) -> None:
-        """Add rows at the end.
+        """Add (n_rows, *row_shape) at the end, converted to the type of the spool.
 
-        Parameters
-        ----------
-        rows : ndarray, shape (n_rows, *row_shape)
-            They are converted to the type of the spool.
-
-        Raises
-        ------
-        UserError
-            If the temporary folder is full or cannot be written.
+        Raises `UserError` if the temporary folder is full or cannot be written.
         """
         try:
             self._file.write(rows.astype(self._dtype, copy=False).tobytes())
@@ -232,30 +161,14 @@ _UNIX_SPAN_S = (1e9, 4e9)
 
 
 def is_unix_time(stamp_s: float) -> bool:
-    """Whether a timestamp, taken as Unix time, falls between the years 2001 and 2096.
-
-    Parameters
-    ----------
-    stamp_s : float
-        Seconds on an unknown clock.
-    """
+    """Whether a timestamp, taken as Unix time, falls between the years 2001 and 2096."""
     return _UNIX_SPAN_S[0] < stamp_s < _UNIX_SPAN_S[1]
 
 
 def smoothed(stamps_s: Rows, rate_hz: float) -> Iterator[Floats]:
-    """Remove jitter from timestamps as the daemon would have done.
+    """Remove jitter from timestamps, (n_samples,), as the daemon would at this nominal rate.
 
-    Parameters
-    ----------
-    stamps_s : Rows, shape (n_samples,)
-        The recorded timestamps, in seconds.
-    rate_hz : float
-        The nominal sampling rate.
-
-    Yields
-    ------
-    ndarray, shape (n_piece,)
-        The next smoothed times, on the same clock. A piece may be empty.
+    Yields pieces, (n_piece,), on the same clock. A piece may be empty.
     """
     smoother = ClockSmoother(rate_hz)
     for start in range(0, len(stamps_s), _SMOOTHED_AT_ONCE):
@@ -266,19 +179,9 @@ def smoothed(stamps_s: Rows, rate_hz: float) -> Iterator[Floats]:
 class Timeline:
     """Lays the spans between resets of a clock end to end. Samples are never sorted.
 
-    Parameters
-    ----------
-    clock_pieces_s : iterable of ndarray
-        The timestamps of all samples, in seconds and in the file's order.
-
-    Attributes
-    ----------
-    times_s : Rows, shape (n_samples,)
-        Seconds from the first sample, never falling. A reset adds `RESET_GAP_S`.
-    first_clock_s : float
-        The timestamp of the first sample.
-    resets : list of int
-        The index of the first sample after each reset.
+    It takes the timestamps of all samples, in the file's order. `times_s`, (n_samples,), counts
+    from the first sample and never falls; a reset adds `RESET_GAP_S`. `first_clock_s` is the first
+    timestamp, and `resets` has the index of the first sample after each reset.
     """
 
     def __init__(self, clock_pieces_s: Iterable[Floats]) -> None:
@@ -311,17 +214,9 @@ class Timeline:
         return clock_s - first_s + begin_s
 
     def place(self, stamps_s: Iterable[float]) -> Iterator[float]:
-        """Put the markers of one stream on this timeline.
+        """Put one stream's markers on this timeline, in seconds from the first sample.
 
-        Parameters
-        ----------
-        stamps_s : iterable of float
-            Their timestamps in the file's order, which meet the same resets as the samples.
-
-        Yields
-        ------
-        float
-            The time of each marker, in seconds from the first sample.
+        Their timestamps must be in the file's order, and meet the same resets as the samples.
         """
         current, previous_s = 0, -np.inf
         for stamp_s in stamps_s:
@@ -339,21 +234,9 @@ def counted_times_s(
 ) -> Rows:
     """Space samples evenly, except where the counter skips or the timestamps show a pause.
 
-    Parameters
-    ----------
-    counter : Rows, shape (n_samples,)
-        The device's sample or packet counter. One without a usual step is ignored.
-    rate_hz : float
-        The nominal sampling rate.
-    wraps_at : int, optional
-        The value at which the counter returns to zero.
-    stamps_s : Rows, shape (n_samples,), optional
-        The times at which the samples arrived, in seconds.
-
-    Returns
-    -------
-    Rows, shape (n_samples,)
-        Seconds from the first sample.
+    `counter` is the device's sample or packet counter, which returns to zero at `wraps_at`. One
+    without a usual step is ignored. `stamps_s` are arrival times, and `rate_hz` is the nominal
+    rate. All arrays are (n_samples,), and the result is in seconds from the first sample.
     """
 
     def read_steps(start: int, stop: int) -> Floats:

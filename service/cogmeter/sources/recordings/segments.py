@@ -20,15 +20,7 @@ _NUMBER = r"\d+(?:\.\d*)?(?:[eE][+-]?\d+)?"
 
 
 def brainvision_entry(header: str, key: str) -> str:
-    """The value of a key in a BrainVision header, or an empty text.
-
-    Parameters
-    ----------
-    header : str
-        The whole header.
-    key : str
-        Such as `DataFormat`, in any letter case.
-    """
+    """The value of a key, in any letter case, in a BrainVision header; or an empty text."""
     found = re.search(rf"(?im)^{key}[ \t]*=(.*)", header)
     return found[1].strip() if found else ""
 
@@ -36,14 +28,7 @@ def brainvision_entry(header: str, key: str) -> str:
 def brainvision_stamps(path: Path, n_samples: int, notes: list[str]) -> Stamps:
     """The `New Segment` markers, and the segments of an export of epochs.
 
-    Parameters
-    ----------
-    path : Path
-        The header.
-    n_samples : int
-        The length of the signal.
-    notes : list of str
-        Gains a sentence if the marker file is missing.
+    `path` is the header. `notes` gains a sentence if the marker file is missing.
     """
     header = _decoded(path.read_bytes())
     stamps_s: Stamps = {}
@@ -75,17 +60,8 @@ def _brainvision_time_s(stamp: str) -> float | None:
 def ant_segments(path: Path) -> list[tuple[float, int]]:
     """The Unix time and the number of samples of each segment after the first.
 
-    Call it before ANT's reader, which is C and trusts the list.
-
-    Parameters
-    ----------
-    path : Path
-        The .cnt file. The list is the .seg file beside it, if the recording was ever paused.
-
-    Raises
-    ------
-    UserError
-        If the list is damaged.
+    Call it before ANT's reader, which is C and trusts the list. The list is the .seg file beside
+    the .cnt file, if the recording was ever paused. Raises `UserError` if the list is damaged.
     """
     listing = path.with_suffix(".seg")
     if not listing.is_file():
@@ -114,18 +90,8 @@ def ant_stamps(
 ) -> Stamps:
     """The listed segments, and any other place where the amplifier stopped recording.
 
-    Parameters
-    ----------
-    segments : sequence of tuple
-        From `ant_segments`.
-    unix_start_s : float or None
-        When the first segment began.
-    markers : sequence of Marker
-        The annotations. They show an impedance check or a lost amplifier, but not for how long.
-    n_samples : int
-        The length of the signal.
-    rate_hz : float
-        The sampling rate.
+    `segments` come from `ant_segments`, and `unix_start_s` is when the first one began. The
+    `markers` show an impedance check or a lost amplifier, but not for how long.
     """
     stamps_s: Stamps = {0: unix_start_s}
     first = n_samples
@@ -149,15 +115,7 @@ _UNENDED_TIME = re.compile(rb"(?<=\x14\x14)(?=%s(?:\x15[\d.]+)?\x14)" % _ONSET)
 
 
 def has_own_clock(path: Path, markers: Sequence[Marker]) -> bool:
-    """Whether an EDF or BDF file needs `edf_annotations`.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    markers : sequence of Marker
-        Its annotations as MNE read them.
-    """
+    """Whether an EDF or BDF file, with these annotations from MNE, needs `edf_annotations`."""
     with path.open("rb") as file:
         is_discontinuous = file.read(256)[193:197] == b"DF+D"
     return is_discontinuous or any(re.fullmatch(_ONSET, x.text.encode()) for x in markers)
@@ -166,12 +124,7 @@ def has_own_clock(path: Path, markers: Sequence[Marker]) -> bool:
 def edf_annotations(path: Path, n_samples: int) -> tuple[Stamps, list[Marker]]:
     """The time of each record, and the annotations, in seconds from the first record.
 
-    Parameters
-    ----------
-    path : Path
-        An EDF+ or BDF+ file whose header MNE has accepted.
-    n_samples : int
-        The length of the signal.
+    The file is EDF+ or BDF+, and MNE has accepted its header.
     """
     records = list(_annotation_bytes(path))
     stamps_s: Stamps = {}

@@ -35,15 +35,7 @@ _ONLY_OF_THEIR_WIDTH = ("cyton", "ganglion", "unicorn")
 
 
 def has_board_shape(table: TextTable, device: str | None) -> bool:
-    """Whether a table is to be read as BrainFlow's: by its shape, its name or the user's word.
-
-    Parameters
-    ----------
-    table : TextTable
-        The opened file.
-    device : str or None
-        The profile or the board that the user named.
-    """
+    """Whether a table is BrainFlow's: by its shape, its name, or the user's `--profile`."""
     row = table.first_row
     if table.header or "%" in table.preamble or len(row) < _FEWEST_COLUMNS:
         return False
@@ -56,24 +48,9 @@ def has_board_shape(table: TextTable, device: str | None) -> bool:
 def board_of_file(table: TextTable, device: str | None) -> tuple[Board, list[str]]:
     """Find the board for a table of which `has_board_shape` is true.
 
-    Parameters
-    ----------
-    table : TextTable
-        The opened file.
-    device : str or None
-        The profile or the board that the user named.
-
-    Returns
-    -------
-    board : Board
-        Its rows are the file's columns, unless the file has its EEG alone.
-    notes : list of str
-        A sentence if the board was guessed.
-
-    Raises
-    ------
-    UserError
-        If the file does not fit the named board, or none is named and several could fit.
+    `device` is the profile or board that the user named. The board's rows are the file's columns,
+    unless the file has its EEG alone. Also returns a note if the board was guessed. Raises
+    `UserError` if the file does not fit the named board, or none is named and several could fit.
     """
     width = len(table.first_row)
     named = named_board(device)
@@ -102,18 +79,7 @@ def board_of_file(table: TextTable, device: str | None) -> tuple[Board, list[str
 
 
 def check_device(device: str | None) -> None:
-    """Refuse a name that is neither a profile nor a board.
-
-    Parameters
-    ----------
-    device : str or None
-        The profile or the board that the user named.
-
-    Raises
-    ------
-    UserError
-        With the near names of both kinds.
-    """
+    """Raise a `UserError` with the near names, if this is neither a profile nor a board."""
     if device is None or named_board(device):
         return
     try:
@@ -126,13 +92,7 @@ def check_device(device: str | None) -> None:
 
 
 def named_board(device: str | None) -> Board | None:
-    """Return the board that `--profile` names, or None. A profile of the same name comes first.
-
-    Parameters
-    ----------
-    device : str or None
-        The text that the user gave.
-    """
+    """Return the board that `--profile` names, or None. A profile of the same name comes first."""
     if device is None or device.lower() in map(str.lower, all_profiles()):
         return None
     spelt = plain_name(device).removeprefix("boardids").removesuffix("board")

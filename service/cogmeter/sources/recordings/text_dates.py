@@ -17,24 +17,12 @@ _STAMP = re.compile(
 
 
 def is_time(cell: str) -> bool:
-    """Whether a cell holds a time of day, with or without a date.
-
-    Parameters
-    ----------
-    cell : str
-        The text of the cell, without spaces around it.
-    """
+    """Whether a stripped cell holds a time of day, with or without a date."""
     return _STAMP.fullmatch(cell) is not None
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell holds a date and no time.
-
-    Parameters
-    ----------
-    cell : str
-        The text of the cell, without spaces around it.
-    """
+    """Whether a stripped cell holds a date and no time."""
     return _DATE_ALONE.fullmatch(cell) is not None and bool(_readings(cell))
 
 
@@ -56,10 +44,7 @@ class DateReader:
     def seconds(self, cell: str) -> float | None:
         """Read the next cell, or return None if it is not a time.
 
-        Parameters
-        ----------
-        cell : str
-            Such as `2024-03-05T10:00:00.004+01:00`, `5/3/2024 1:00:00 PM` or `10:00:00,004`.
+        Examples are `2024-03-05T10:00:00.004+01:00`, `5/3/2024 1:00:00 PM` and `10:00:00,004`.
         """
         if (found := _STAMP.fullmatch(cell)) is None:
             return None

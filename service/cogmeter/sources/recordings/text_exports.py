@@ -62,24 +62,9 @@ _COUNTER, _VALID, _INTERPOLATED, _STAMP = -4, -3, -2, -1
 def read_text_export(path: Path, device: str | None, rate_hz: float | None = None) -> RawFile:
     """Tell which program wrote a text file, and read it.
 
-    Parameters
-    ----------
-    path : Path
-        A file with one of `TEXT_ENDINGS` and one row for each sample.
-    device : str or None
-        The profile or the BrainFlow board that the user named, for a file without a header.
-    rate_hz : float, optional
-        The sampling rate that the user gave, which overrules the file.
-
-    Returns
-    -------
-    RawFile
-        Its channels, with the time of each sample and any markers.
-
-    Raises
-    ------
-    UserError
-        If the layout or the sampling rate cannot be told, or a row cannot be read.
+    It has one of `TEXT_ENDINGS`, and a row for each sample. `device` is the profile or BrainFlow
+    board that the user named, for a file without a header. `rate_hz` overrules the file. Raises
+    `UserError` if the layout or the sampling rate cannot be told, or a row cannot be read.
     """
     table = TextTable(path)
     _check_orientation(table)

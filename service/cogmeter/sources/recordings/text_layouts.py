@@ -76,17 +76,8 @@ class Layout:
 def find_layout(table: TextTable, device: str | None) -> Layout:
     """Recognise an export by its content. Any other table is read by the names of its columns.
 
-    Parameters
-    ----------
-    table : TextTable
-        The opened file.
-    device : str or None
-        The profile or the BrainFlow board that the user named.
-
-    Raises
-    ------
-    UserError
-        If the file lacks what its program always writes, or does not fit the named board.
+    `device` is the profile or BrainFlow board that the user named. Raises `UserError` if the file
+    lacks what its program always writes, or does not fit the named board.
     """
     if has_board_shape(table, device):
         return _brainflow(table, device)

@@ -14,13 +14,7 @@ _LONGEST_LINE = 2**16
 
 
 def is_gzip(path: Path) -> bool:
-    """Whether a file is packed. Its ending does not tell: browsers unpack what they download.
-
-    Parameters
-    ----------
-    path : Path
-        A file that can be read.
-    """
+    """Whether a file is packed. Its ending does not tell: browsers unpack what they download."""
     with path.open("rb") as file:
         return file.read(2) == b"\x1f\x8b"
 
@@ -28,15 +22,7 @@ def is_gzip(path: Path) -> bool:
 def check_gzip(path: Path) -> None:
     """Unpack a file without keeping anything, which is many times quicker than reading its rows.
 
-    Parameters
-    ----------
-    path : Path
-        A gzip file.
-
-    Raises
-    ------
-    UserError
-        If it is cut short or damaged, or unpacks to more than the limits allow.
+    Raises `UserError` if it is cut short or damaged, or unpacks to more than the limits allow.
     """
     size, is_too_large = 0, False
     try:
@@ -62,17 +48,9 @@ def check_gzip(path: Path) -> None:
 
 
 def read_lines(path: Path) -> Generator[str, None, None]:
-    """Yield each line without its ending.
+    """Yield each line, without its ending, of a text file or a gzip that passed `check_gzip`.
 
-    Parameters
-    ----------
-    path : Path
-        A text file, or a gzip file that has passed `check_gzip`.
-
-    Raises
-    ------
-    UserError
-        If a line is too long to be a row of samples.
+    Raises `UserError` if a line is too long to be a row of samples.
     """
     with gzip.open(path) if is_gzip(path) else path.open("rb") as binary:
         encoding = encoding_of(binary.read(4096))

@@ -26,13 +26,7 @@ _OWN_STAMP_BEYOND_S = 0.5
 
 
 def marker_columns(table: TextTable) -> list[int]:
-    """Return the columns whose names say that they hold events.
-
-    Parameters
-    ----------
-    table : TextTable
-        A table, with or without a header.
-    """
+    """Return the columns whose names say that they hold events. The table may have no header."""
     by_stem: dict[str, list[tuple[int, int]]] = {}
     for column, name in enumerate(table.header):
         if found := re.fullmatch(_NAME, plain_name(name)):
@@ -55,19 +49,9 @@ class _Event(NamedTuple):
 class MarkerReader:
     """Gathers the events of a table, row by row.
 
-    Parameters
-    ----------
-    table : TextTable
-        The table that is being read.
-    columns : sequence of int
-        Its marker columns.
-
-    Attributes
-    ----------
-    used : list of int
-        Those columns, and the others that give the events' numbers, dates or durations.
-    notes : list of str
-        What was left out or changed, once `markers` has been called.
+    `used` has the marker `columns`, and those that give the events' numbers, dates or durations.
+    After `markers`, `notes` says what was left out or changed. Methods take a whole row as `cells`,
+    and an index as `sample`.
     """
 
     def __init__(self, table: TextTable, columns: Sequence[int]) -> None:
@@ -98,14 +82,7 @@ class MarkerReader:
     def read_sample(self, sample: int, cells: list[str], is_lost: bool) -> None:
         """Take the row of a sample. A code that is held for several rows is one event.
 
-        Parameters
-        ----------
-        sample : int
-            The index of the sample.
-        cells : list of str
-            The whole row.
-        is_lost : bool
-            The row has no signal, so an empty cell does not end a code.
+        A row that `is_lost` has no signal, so an empty cell in it does not end a code.
         """
         self.read_dated(sample, cells)
         if self._numbered and cells[self._numbered[0]]:
@@ -121,17 +98,7 @@ class MarkerReader:
                 self._add(_Event(sample, column, text))
 
     def read_event_row(self, sample: int, cells: list[str], stamp_s: float) -> bool:
-        """Take a row that has no signal, and return whether it is there for an event.
-
-        Parameters
-        ----------
-        sample : int
-            The index of the next sample.
-        cells : list of str
-            The whole row.
-        stamp_s : float
-            The row's timestamp, in seconds.
-        """
+        """Take a row without signal, just before `sample`, and return whether it holds an event."""
         texts = {column: _marker_text(cells[column]) for column in self._held}
         new = {
             column: text for column, text in texts.items() if text and text != self._held[column]
@@ -141,15 +108,7 @@ class MarkerReader:
         return bool(new)
 
     def read_dated(self, sample: int, cells: list[str]) -> None:
-        """Take OpenViBE's events, which have their own times. Colons join several in a row.
-
-        Parameters
-        ----------
-        sample : int
-            The index of a sample near them.
-        cells : list of str
-            The whole row.
-        """
+        """Take OpenViBE's events near `sample`, which have their own times. Colons join several."""
         if self._dated and cells[self._dated[0]]:
             codes, dates, *rest = (cells[column].split(":") for column in self._dated)
             durations = rest[0] if rest else []
@@ -189,14 +148,8 @@ class MarkerReader:
     def markers(self, times_s: Rows, stamps_s: Rows | None, stretch: float) -> list[Marker]:
         """Place the events, after the last row.
 
-        Parameters
-        ----------
-        times_s : Rows, shape (n_samples,)
-            The time of each sample, in seconds from the first.
-        stamps_s : Rows, shape (n_samples,), or None
-            The same samples on the file's clock.
-        stretch : float
-            The seconds of `times_s` in one second of the file's clock.
+        `times_s` counts from the first sample, and `stamps_s` is on the file's clock; both are
+        (n_samples,). `stretch` is the seconds of `times_s` in one second of the file's clock.
         """
         if self._counts:
             listed = ", ".join(f"{name} ({n})" for name, n in self._counts.most_common(10))

@@ -24,27 +24,12 @@ _HEAD_LINES = 200
 class TextTable:
     """Opening reads only the head: what stands above the numbers, and how they are written.
 
-    Parameters
-    ----------
-    path : Path
-        A text file, which may be packed with gzip. Its
-        encoding, delimiter and decimal mark are found from its content.
+    The file may be packed with gzip. Its encoding, delimiter and decimal mark are found from its
+    content.
 
-    Attributes
-    ----------
-    preamble : str
-        The lines above the first row of numbers.
-    header, first_row : list of str
-        The names of the columns, and the cells of the first row of numbers.
-    top_rows : list of list of str
-        The cells of the rows of numbers near the top.
-    notes : list of str
-        The lines that `rows` left out, once it has reached the end.
-
-    Raises
-    ------
-    UserError
-        If no row of numbers is near the top.
+    `preamble` is the lines above the numbers, and `header` names the columns. `first_row` and
+    `top_rows` are the cells of the first rows of numbers. Once `rows` has reached the end, `notes`
+    names the lines that it left out. Raises `UserError` if no row of numbers is near the top.
     """
 
     def __init__(self, path: Path) -> None:
@@ -80,11 +65,8 @@ class TextTable:
     def find(self, pattern: str) -> list[int]:
         """Return the indices of the columns whose names match.
 
-        Parameters
-        ----------
-        pattern : str
-            A regular expression for a whole name, in lower case and without spaces or punctuation.
-            If it has a group `n`, the columns come in the order of that number.
+        `pattern` is a regular expression for a whole `plain_name`. If it has a group `n`, the
+        columns come in the order of that number.
         """
         names = map(plain_name, self.header)
         matches = ((column, re.fullmatch(pattern, name)) for column, name in enumerate(names))
@@ -92,13 +74,7 @@ class TextTable:
         return sorted(numbers, key=lambda column: int(numbers[column]))
 
     def top_cells(self, column: int) -> list[str]:
-        """Return the cells of a column near the top, without those that are missing.
-
-        Parameters
-        ----------
-        column : int
-            Its index from zero.
-        """
+        """The cells near the top of a column, counted from zero, without the missing ones."""
         cells = (row[column] for row in self.top_rows if column < len(row))
         return [cell for cell in cells if not is_missing(cell)]
 
@@ -139,17 +115,9 @@ class TextTable:
         return header if len(header) >= max(2, len(self.first_row) / 3) else []
 
     def rows(self, needed: int) -> Generator[tuple[int, list[str]], None, None]:
-        """Yield the line number and the cells of each row.
+        """Yield the line number and the cells of each row, padded with empty cells to `needed`.
 
-        Parameters
-        ----------
-        needed : int
-            Shorter rows are filled with empty cells to this length.
-
-        Raises
-        ------
-        UserError
-            If a row has too many cells, or too few and is not the last.
+        Raises `UserError` if a row has too many cells, or too few and is not the last.
         """
         most = len(self.header) or max(len(self.first_row), self._usual_width)
         fewest = min(most, self._usual_width)
@@ -187,20 +155,7 @@ class TextTable:
             self.notes.append(f"The last row, line {cut_line}, is cut short and was left out.")
 
     def numbers(self, cells: list[str], line: int) -> list[float]:
-        """Read cells as numbers, with NaN where one is missing.
-
-        Parameters
-        ----------
-        cells : list of str
-            Some cells of one row.
-        line : int
-            The row's line number, for the message.
-
-        Raises
-        ------
-        UserError
-            If a cell holds anything else.
-        """
+        """Read cells as numbers, or NaN if missing. Anything else is a `UserError` with `line`."""
         if self._mark == ".":
             try:
                 return [float(cell) for cell in cells]
@@ -228,24 +183,12 @@ class TextTable:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell holds a number, with a decimal point or a decimal comma.
-
-    Parameters
-    ----------
-    cell : str
-        The text of the cell, without spaces around it.
-    """
+    """Whether a stripped cell holds a number, with a decimal point or a decimal comma."""
     return len(cell) < 50 and bool(_NUMBER.fullmatch(cell) or _decimal_mark(cell))
 
 
 def number_in(cell: str) -> float:
-    """Read a cell with either decimal mark, or return NaN.
-
-    Parameters
-    ----------
-    cell : str
-        The text of the cell, without spaces around it.
-    """
+    """Read a stripped cell with either decimal mark, or return NaN."""
     if mark := _decimal_mark(cell):
         whole, _, fraction = cell.rpartition(mark)
         return float(re.sub(r"[.,'\s]", "", whole) + "." + fraction)
@@ -253,24 +196,12 @@ def number_in(cell: str) -> float:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is empty, or says that it has no value.
-
-    Parameters
-    ----------
-    cell : str
-        The text of the cell, without spaces around it.
-    """
+    """Whether a stripped cell is empty, or says that it has no value."""
     return cell.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 
 def plain_name(name: str) -> str:
-    """Return a column's name in lower case, without spaces or punctuation.
-
-    Parameters
-    ----------
-    name : str
-        As the header spells it.
-    """
+    """Return a column's name in lower case, without spaces or punctuation."""
     return re.sub(r"[\W_]", "", name.lower())
 
 

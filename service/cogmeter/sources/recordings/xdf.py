@@ -99,26 +99,13 @@ def read_xdf(
 ) -> RawFile:
     """Read the EEG stream of an XDF file, and the events of its marker streams.
 
-    Parameters
-    ----------
-    path : Path
-        The file. If it is cut short or damaged, what can be read is used, with a note.
-    profile : Profile or None
-        Says which marker streams are the bridge's own. None means the profile that matches.
-    stream : str or None
-        A name, a source id or a number from 1. Without it, the file must have one EEG source.
-    rate_hz : float, optional
-        Overrules the declared rate, and the one that the timestamps show.
+    Values are as stored, and streams that one amplifier made by restarting are joined. If the file
+    is cut short or damaged, what can be read is used, with a note.
 
-    Returns
-    -------
-    RawFile
-        The values as stored. Streams that one amplifier made by restarting are joined.
-
-    Raises
-    ------
-    UserError
-        If the file cannot be read, or has no EEG stream or several.
+    `profile` says which marker streams are the bridge's own; None means the profile that matches.
+    `stream` is a name, a source id or a number from 1; without it, the file must have one EEG
+    source. `rate_hz` overrules both the declared rate and the one that the timestamps show. Raises
+    `UserError` if the file cannot be read, or has no EEG stream or several.
     """
     content = _load_streams(path)
     parts = _choose(path, content.streams, stream)
