@@ -70,26 +70,10 @@ class Effects(Protocol):
     """What the procedure asks of the code that runs it."""
 
     def mark(self, text: str, time_s: float) -> None:
-        """Sends a marker.
-
-        Parameters
-        ----------
-        text
-            The marker's text.
-        time_s
-            Its time on the LSL clock.
-        """
+        """Sends a marker. `time_s` is on the LSL clock."""
 
     def label(self, label: Label, time_s: float) -> None:
-        """Begins, ends or undoes a block of the model that learns.
-
-        Parameters
-        ----------
-        label
-            As in `cogmeter.scoring.labels`.
-        time_s
-            Its time on the LSL clock.
-        """
+        """Begins, ends or undoes a block of the model that learns. `time_s` is on the LSL clock."""
 
     def retake_baseline(self) -> None:
         """Makes the live pipeline start a new baseline."""
@@ -97,16 +81,9 @@ class Effects(Protocol):
     def keep(
         self, block: TaskBlock | None, start_s: float, stop_s: float, events: Counter[Event]
     ) -> None:
-        """Stores a block, or the baseline, that has run to its end.
+        """Stores a block that has run to its end, or the baseline if `block` is None.
 
-        Parameters
-        ----------
-        block
-            The block, or None for the baseline.
-        start_s, stop_s
-            Its limits on the LSL clock.
-        events
-            How often each event of the task happened in it.
+        Times are on the LSL clock. `events` counts each event of the task in that span.
         """
 
 
@@ -117,18 +94,8 @@ class Procedure:
     `prepare` and `block`. A timed step that is cut short is void: it leads to `paused`, and is then
     repeated from its start. The last step is `training`, in which the verdict is reached.
 
-    Parameters
-    ----------
-    plan
-        The blocks and their durations.
-    effects
-        Receives the markers and the finished blocks.
-    now_s
-        When the first step begins.
-    is_returning
-        For a person who has a model already: there are no blocks, and the last step is `switching`.
-    with_check
-        Whether such a person is offered the two blocks of a check.
+    A person who has a model already `is_returning`. They get no blocks, except the two of a check
+    if `with_check` is set, and their last step is `switching`.
     """
 
     def __init__(
@@ -169,15 +136,7 @@ class Procedure:
     def proceed(self, now_s: float) -> None:
         """Leaves a waiting step, because the wearer is ready.
 
-        Parameters
-        ----------
-        now_s
-            When the next step begins.
-
-        Raises
-        ------
-        UserError
-            If the present step does not wait for the wearer.
+        Raises `UserError` if the present step does not wait for the wearer.
         """
         if self.step not in WAITING:
             raise UserError(f"The calibration is at the step '{self.step}', and needs no answer.")
@@ -190,15 +149,7 @@ class Procedure:
             self.enter(Step.BASELINE, now_s)
 
     def note(self, event: Event, now_s: float) -> None:
-        """Counts and marks an event of the task. Outside a block it is ignored.
-
-        Parameters
-        ----------
-        event
-            What the page showed, or how the wearer answered.
-        now_s
-            The time for its marker.
-        """
+        """Counts and marks an event of the task. Outside a block it is ignored."""
         if self.step is Step.BLOCK:
             self._events[event] += 1
             self._effects.mark(TRIAL + event, now_s)
@@ -206,13 +157,7 @@ class Procedure:
     def tick(self, now_s: float, *, baseline_is_complete: bool) -> None:
         """Ends the present step if its time is up, or its page has gone. Call it often.
 
-        Parameters
-        ----------
-        now_s
-            The present time.
-        baseline_is_complete
-            Whether the live pipeline has its whole baseline. No block starts before that, since the
-            baseline must hold no task.
+        No block starts until the live pipeline has its whole baseline, which must hold no task.
         """
         unseen_s = now_s - self.page_seen_s
         if self.step in WAITING and unseen_s > ABANDONED_S:
@@ -229,57 +174,28 @@ class Procedure:
     def pause(self, reason: str, now_s: float) -> None:
         """Voids a timed step, and waits for the wearer. It does nothing in other steps.
 
-        Parameters
-        ----------
-        reason
-            A sentence for the page.
-        now_s
-            The present time.
+        `reason` is a sentence for the page.
         """
         if self.step in TIMED:
             self._void(now_s)
             self.enter(Step.PAUSED, now_s, reason)
 
     def finish(self, now_s: float) -> None:
-        """Goes to the last step, and leaves out any blocks that remain.
-
-        Parameters
-        ----------
-        now_s
-            The present time.
-        """
+        """Goes to the last step, and leaves out any blocks that remain."""
         self._void(now_s)
         del self.blocks[self.blocks_done :]
         self._effects.mark(END, now_s)
         self.enter(self._last_step, now_s)
 
     def stop(self, reason: str, now_s: float) -> None:
-        """Ends the calibration for good. Finished blocks stay stored.
-
-        Parameters
-        ----------
-        reason
-            A sentence for the page.
-        now_s
-            The present time.
-        """
+        """Ends the calibration for good. The page shows `reason`; finished blocks stay stored."""
         self._void(now_s)
         if self.step in TIMED | WAITING:
             self._effects.mark(END, now_s)
         self.enter(Step.STOPPED, now_s, reason)
 
     def enter(self, step: Step, now_s: float, notice: str | None = None) -> None:
-        """Moves to a step without any check or marker.
-
-        Parameters
-        ----------
-        step
-            The new step.
-        now_s
-            When it begins.
-        notice
-            Why it was entered, for the page.
-        """
+        """Moves to a step without any check or marker. `notice` tells the page why."""
         self.step, self.since_s, self.notice = step, now_s, notice
         self.turn += 1
 

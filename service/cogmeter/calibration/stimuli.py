@@ -69,19 +69,8 @@ def write_manifests(
 ) -> list[OddballManifest]:
     """Writes a manifest for each model that a run has enough targets for.
 
-    Parameters
-    ----------
-    folder
-        The run's folder, which receives the manifests.
-    recordings
-        The run's XDF files, which are in that folder.
-    subject
-        The wearer's name.
-
-    Returns
-    -------
-    list of OddballManifest
-        Up to two: target against standard, and easy against hard.
+    There are up to two: target against standard, and easy against hard. They are written to
+    `folder`, which holds the run's XDF files.
     """
     blocks = [x for path in recordings for x in _blocks(open_recording(path)) if x.n_targets]
     n_targets: Counter[str] = Counter()
@@ -123,15 +112,7 @@ def _blocks(recording: Recording) -> Iterator[OddballBlock]:
 
 
 class RecordedRun:
-    """A run of stimuli. Recording starts when it is made, and manifests follow however it ends.
-
-    Parameters
-    ----------
-    headset
-        The headset to record.
-    subject
-        The wearer's name, for the manifests.
-    """
+    """A run of stimuli. Recording starts when it is made, and manifests follow however it ends."""
 
     def __init__(self, headset: HeadsetControl, subject: str) -> None:
         name = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}"
@@ -169,22 +150,10 @@ class RecordedRun:
         return self._task.result()
 
     async def train(self, name: str) -> dict[str, object]:
-        """Trains a model on the finished run.
+        """Trains a model on the finished run's manifest `name`: "targets" or "load".
 
-        Parameters
-        ----------
-        name
-            The manifest to train on: "targets" or "load".
-
-        Returns
-        -------
-        dict
-            The model's name among `model_choices`, and the verdict on it.
-
-        Raises
-        ------
-        UserError
-            If the run has no such manifest, or training fails.
+        Returns the model's name among `model_choices`, and the verdict on it. Raises `UserError` if
+        the run has no such manifest, or training fails.
         """
         manifest = next((each for each in self._manifests if each.name == name), None)
         if manifest is None:

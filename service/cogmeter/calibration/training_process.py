@@ -21,19 +21,8 @@ _UNTESTED = CalibrationResult(
 async def run_training(arguments: Sequence[str], log_path: Path, *, is_simulated: bool) -> None:
     """Runs `cogmeter train` to its end. Cancelling ends the process.
 
-    Parameters
-    ----------
-    arguments
-        The command line after `cogmeter train`.
-    log_path
-        The file that receives the process's output.
-    is_simulated
-        Whether to note on the model's card that the signal was simulated.
-
-    Raises
-    ------
-    UserError
-        If the process cannot start, fails, or takes too long.
+    `arguments` follow `cogmeter train`. `is_simulated` is noted on the model's card. Raises
+    `UserError` if the process cannot start, fails, or takes too long.
     """
     command = ["train", *arguments, "--jobs", "1"]
     if is_simulated:
@@ -44,20 +33,8 @@ async def run_training(arguments: Sequence[str], log_path: Path, *, is_simulated
 async def train(calibration: StoredCalibration) -> CalibrationResult:
     """Trains a calibration's workload model into its folder. Cancelling ends the process.
 
-    Parameters
-    ----------
-    calibration
-        A calibration with a baseline and enough blocks.
-
-    Returns
-    -------
-    CalibrationResult
-        The verdict, which the caller saves.
-
-    Raises
-    ------
-    UserError
-        If no model comes of it.
+    It needs a baseline and enough blocks. The caller saves the verdict. Raises `UserError` if no
+    model comes of it.
     """
     arguments = [
         str(calibration.manifest),
@@ -80,17 +57,9 @@ def _record_person(calibration: StoredCalibration) -> None:
 
 
 def read_result(model: Path) -> CalibrationResult:
-    """Reads the verdict that training stored in a model.
+    """Reads the verdict that training stored for a model's first layout.
 
-    Parameters
-    ----------
-    model
-        The bundle's path.
-
-    Returns
-    -------
-    CalibrationResult
-        The verdict on its first layout. A model that could not be tested "does not work".
+    A model that could not be tested "does not work".
     """
     manifest = load_model(model).manifest
     if manifest.verdict is None:

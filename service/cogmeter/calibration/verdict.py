@@ -34,10 +34,7 @@ def is_clear(trust: TrustLevel) -> bool:
 def outcome_of(trust: TrustLevel, evidence: BlockEvidence) -> Outcome:
     """The verdict of a calibration that has stopped.
 
-    Parameters
-    ----------
-    trust, evidence
-        From its labelled blocks. A trust of `weak` may mean only that they have shown nothing.
+    A trust of `weak` may mean only that the labelled blocks have shown nothing.
     """
     if trust == "works":
         return "works"
@@ -52,19 +49,8 @@ def save(
 ) -> CalibrationResult:
     """Writes what was learnt as a calibration's model, with the verdict in it.
 
-    Parameters
-    ----------
-    stored
-        The calibration.
-    population
-        The model that it started from.
-    learnt, status
-        From the `TrustTracker` that took its labels.
-
-    Returns
-    -------
-    CalibrationResult
-        The verdict, which the caller saves.
+    It started from `population`. `learnt` and `status` come from the `TrustTracker` that took its
+    labels. The caller saves the verdict that is returned.
     """
     manifest, result = learnt.manifest, _result(status)
     simulated = ["It has learnt from simulated signal."] * stored.record.is_simulated
