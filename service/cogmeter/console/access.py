@@ -50,22 +50,9 @@ DEFAULT_ADDRESS = HttpAddress("127.0.0.1", 8750, movable=True)
 
 
 def parse_http(text: str | None) -> HttpAddress | None:
-    """Reads the `http` setting.
+    """Reads the `http` setting: `HOST:PORT`, `off`, or None for the default address.
 
-    Parameters
-    ----------
-    text
-        `HOST:PORT`, `off`, or None for the default address.
-
-    Returns
-    -------
-    HttpAddress or None
-        None if the console is off.
-
-    Raises
-    ------
-    UserError
-        If the text is none of these.
+    Returns None for `off`, and raises `UserError` for any other text.
     """
     if text is None:
         return DEFAULT_ADDRESS
@@ -100,24 +87,10 @@ _PREFLIGHT_HEADERS = {
 
 
 def read_token(given: str | None, file: Path | None) -> str | None:
-    """Reads and checks the console's token.
+    """Reads the console's token from `http_token` or `http_token_file`; None if neither is set.
 
-    Parameters
-    ----------
-    given
-        The `http_token` setting.
-    file
-        The `http_token_file` setting.
-
-    Returns
-    -------
-    str or None
-        None if neither is set.
-
-    Raises
-    ------
-    UserError
-        If both are set, the file cannot be read, or the token is too short or has odd characters.
+    Raises `UserError` if both are set, the file cannot be read, or the token is too short or has
+    odd characters.
     """
     if file is not None:
         if given is not None:
@@ -139,16 +112,9 @@ def read_token(given: str | None, file: Path | None) -> str | None:
 class Access:
     """Checks each request's Host, Origin and token.
 
-    Parameters
-    ----------
-    host
-        The address that the console listens on.
-    token
-        The token that requests must have, or None if they need none.
-    names
-        Further host names to answer to.
-    origins
-        Other sites whose pages may use the console. They need the token as programs do.
+    It answers to `host` and to the further host `names`. With a `token` of None, requests need
+    none. Pages of the other sites in `origins` may use the console, and need the token as programs
+    do.
     """
 
     def __init__(
@@ -163,18 +129,7 @@ class Access:
             self._names |= {own, f"{own.partition('.')[0]}.local"}
 
     def refusal(self, request: web.Request) -> tuple[int, str] | None:
-        """Decides whether to serve a request.
-
-        Parameters
-        ----------
-        request
-            Any request, once its route is matched.
-
-        Returns
-        -------
-        tuple or None
-            The HTTP status and the reason for refusing it, or None to serve it.
-        """
+        """The HTTP status and the reason for refusing a routed request, or None to serve it."""
         host = request.headers.get("Host")
         # A web page can point its own name at our address, and then read our answers.
         if host is not None and not self._is_own_host(host):
@@ -194,13 +149,7 @@ class Access:
         return 401, "The token is missing or wrong. Send it as 'Authorization: Bearer TOKEN'."
 
     def is_preflight(self, request: web.Request) -> bool:
-        """Whether a browser is asking what a page of an allowed site may send.
-
-        Parameters
-        ----------
-        request
-            Any request.
-        """
+        """Whether a browser is asking what a page of an allowed site may send."""
         return (
             request.method == "OPTIONS"
             and "Access-Control-Request-Method" in request.headers
@@ -210,10 +159,7 @@ class Access:
     def cors_headers(self, request: web.Request) -> dict[str, str]:
         """The headers that let a page of an allowed site read the answer, be it an error.
 
-        Parameters
-        ----------
-        request
-            Any request. One from elsewhere gets only `Vary`.
+        A request from elsewhere gets only `Vary`.
         """
         headers = {"Vary": "Origin"}
         if request.headers.get("Origin") in self._origins:
@@ -227,18 +173,7 @@ class Access:
         return headers
 
     def admits(self, request: web.Request) -> bool:
-        """Checks the token alone.
-
-        Parameters
-        ----------
-        request
-            Its token may be in `Authorization`, or among a WebSocket's protocols.
-
-        Returns
-        -------
-        bool
-            Whether it has the token, or none is needed.
-        """
+        """Whether any token that is needed is in `Authorization` or a WebSocket's protocols."""
         if self._token is None:
             return True
         scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
@@ -275,25 +210,7 @@ _Body = TypeVar("_Body", bound=BaseModel)
 
 
 async def read_body(request: web.Request, shape: type[_Body]) -> _Body:
-    """Parses and validates a request's JSON body.
-
-    Parameters
-    ----------
-    request
-        An empty body counts as `{}`.
-    shape
-        The pydantic model that the body must fit.
-
-    Returns
-    -------
-    BaseModel
-        An instance of `shape`.
-
-    Raises
-    ------
-    UserError
-        If the body does not fit. The message names the field.
-    """
+    """Parses a JSON body, or raises a `UserError` that names the field. An empty body is `{}`."""
     try:
         return shape.model_validate_json(await request.read() or b"{}")
     except ValidationError as error:

@@ -56,15 +56,7 @@ class _DaysBody(_Body):
 
 
 async def history_and_person(request: web.Request, headsets: Headsets) -> tuple[History, str]:
-    """The history, and the person whom a request is about.
-
-    Parameters
-    ----------
-    request
-        Its `?person=` names somebody with a history. Without it, the headset's person is meant.
-    headsets
-        The daemon's headsets by id.
-    """
+    """The history, and who in it `?person=` names. Without that, it is the headset's person."""
     headset = headset_of(request, headsets)
     person = request.query.get("person", headset.person)
     is_wearer = person_id(person) == person_id(headset.person)
@@ -74,15 +66,7 @@ async def history_and_person(request: web.Request, headsets: Headsets) -> tuple[
 
 
 def add_history_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds the routes under `sittings`, `notes`, `backup` and `restore`, and two under `trend`.
-
-    Parameters
-    ----------
-    app
-        The console's application.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds the routes under `sittings`, `notes`, `backup` and `restore`, and two under `trend`."""
     importing = asyncio.Lock()  # Two imports of one file at once would not see each other.
 
     def route(method: str, tail: str) -> Callable[[_Handler], None]:

@@ -30,15 +30,7 @@ class _SittingBody(BaseModel):
 
 
 def add_home_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds the routes under `sitting`, `sitters` and `trend`, and those of `console.history`.
-
-    Parameters
-    ----------
-    app
-        The console's application.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds the routes under `sitting`, `sitters` and `trend`, and those of `console.history`."""
     routes = web.RouteTableDef()
 
     @routes.post("/api/headsets/{id}/sitting")

@@ -49,13 +49,7 @@ class Reports:
         self._failures: dict[Path, str] = {}
 
     async def describe(self, recordings: list[PastRecording]) -> list[Message]:
-        """The entries of the list of recordings.
-
-        Parameters
-        ----------
-        recordings
-            In the order wanted.
-        """
+        """The entries of the list of recordings, in the given order."""
         # Copied first, or one that ends while the disk is read would show as never begun.
         making = set(self._making)
         are_ready = await asyncio.to_thread(lambda: [_has_report(x.path) for x in recordings])
@@ -71,31 +65,14 @@ class Reports:
         ]
 
     def begin(self, recording: Path) -> asyncio.Task[None]:
-        """Starts on a report, unless it is under way. It goes on if the request goes away.
-
-        Parameters
-        ----------
-        recording
-            A finished recording.
-        """
+        """Starts a finished recording's report, unless it is under way. It outlasts the request."""
         if recording not in self._making:
             self._failures.pop(recording, None)
             self._making[recording] = asyncio.create_task(self._make(recording))
         return self._making[recording]
 
     async def page(self, recording: Path) -> Path:
-        """Waits for a report, and returns its file.
-
-        Parameters
-        ----------
-        recording
-            A finished recording.
-
-        Raises
-        ------
-        UserError
-            If the report cannot be made.
-        """
+        """Waits for a finished recording's report, and returns its file or raises `UserError`."""
         await asyncio.shield(self.begin(recording))
         if failure := self._failures.get(recording):
             raise UserError(failure)
@@ -136,15 +113,7 @@ async def _write_report(recording: Path) -> None:
 
 
 def add_recording_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds a headset's `recording` and `recordings` routes.
-
-    Parameters
-    ----------
-    app
-        The console's application. Its shutdown ends a report that is being made.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds the `recording` and `recordings` routes. Shutdown ends a report that is being made."""
     routes, reports = web.RouteTableDef(), Reports()
 
     async def named(request: web.Request) -> PastRecording:

@@ -65,12 +65,7 @@ _request_log.addFilter(
 def add_page_routes(app: web.Application, headsets: Headsets) -> None:
     """Adds the page and its scripts. They hold no data, so they need no token.
 
-    Parameters
-    ----------
-    app
-        The console's application.
-    headsets
-        Unused. Every function in `ROUTE_GROUPS` takes it.
+    `headsets` is unused, but every function in `ROUTE_GROUPS` takes it.
     """
     files = {
         path.relative_to(_STATIC).as_posix(): path
@@ -110,31 +105,12 @@ async def serve_console(
     names: Sequence[str] = (),
     origins: Sequence[str] = (),
 ) -> AsyncIterator[HttpAddress]:
-    """Serves the console for the length of the block.
+    """Serves the console for the length of the block, and yields the address in use.
 
-    Parameters
-    ----------
-    address
-        Where to listen. Port 0 takes a free one.
-    headsets
-        The daemon's headsets by id, which may come and go meanwhile.
-    token
-        What requests must present. Beyond loopback, or with `names`, one is needed, and is
-        generated and printed if none is given.
-    names
-        Further host names to answer to.
-    origins
-        Other sites whose pages may use it.
-
-    Yields
-    ------
-    HttpAddress
-        The address in use.
-
-    Raises
-    ------
-    UserError
-        If it cannot listen there, and the address is not `movable`.
+    Port 0 takes a free one. `headsets` may come and go meanwhile. `names` and `origins` are as in
+    `Access`. Beyond loopback, or with `names`, a token is needed, and one is generated and printed
+    if none is given. Raises `UserError` if it cannot listen there, and the address is not
+    `movable`.
     """
     is_local = is_loopback(address.host)
     generated = secrets.token_urlsafe(24) if token is None and (names or not is_local) else None

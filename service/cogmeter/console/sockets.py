@@ -48,15 +48,7 @@ _AVERAGED_SAMPLES = 2
 
 
 def add_socket_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds a headset's `ws` and `signal` routes.
-
-    Parameters
-    ----------
-    app
-        The console's application. Its shutdown closes the sockets.
-    headsets
-        The daemon's headsets by id. A socket closes when its headset leaves.
-    """
+    """Adds the `ws` and `signal` routes. A socket closes at shutdown, or if its headset leaves."""
     senders: set[asyncio.Task[None]] = set()
 
     async def serve(
@@ -158,15 +150,7 @@ async def _signal(
 def layout_message(info: SignalInfo) -> Message:
     """Projects the electrodes onto a head seen from above.
 
-    Parameters
-    ----------
-    info
-        The attached signal.
-
-    Returns
-    -------
-    Message
-        Its `places` has shape (channels, 2): x to the right ear, y to the nose, 1 at the nasion.
+    `places` has shape (channels, 2): x to the right ear, y to the nose, 1 at the nasion.
     """
     x, y, z = positions(info.channels).T
     radius, angle = np.arccos(np.clip(z, -1, 1)) / (np.pi / 2), np.arctan2(y, x)
@@ -180,17 +164,9 @@ def layout_message(info: SignalInfo) -> Message:
 
 
 def traces_message(hops: Sequence[Hop]) -> Message:
-    """The filtered signal, at half the working rate.
+    """The filtered signal of one or more consecutive hops, at half the working rate.
 
-    Parameters
-    ----------
-    hops
-        One or more consecutive hops, the oldest first.
-
-    Returns
-    -------
-    Message
-        Its `samples_uv` has shape (channels, samples), and `t` is the time of the last sample.
+    `samples_uv` has shape (channels, samples), and `t` is the time of the last sample.
     """
     samples_uv = np.nan_to_num(np.concatenate([hop.samples_uv for hop in hops]))
     coarse_uv = samples_uv.reshape(-1, _AVERAGED_SAMPLES, samples_uv.shape[1]).mean(axis=1)
@@ -205,17 +181,8 @@ def traces_message(hops: Sequence[Hop]) -> Message:
 def bands_message(hops: Sequence[Hop], info: SignalInfo) -> Message:
     """Band powers of the last 2 s, averaged over the electrodes that were good throughout.
 
-    Parameters
-    ----------
-    hops
-        One or more recent hops, the oldest first.
-    info
-        The attached signal, whose bandwidth decides which bands can be measured.
-
-    Returns
-    -------
-    Message
-        Its `power_uv2` is in µV² for each band, or null if the signal is bad or too short.
+    `hops` are one or more, the oldest first. The signal's bandwidth decides which bands can be
+    measured. `power_uv2` is in µV² for each band, or null if the signal is bad or too short.
     """
     hops = hops[-_BAND_HOPS:]
     usable = np.all([hop.quality.usable for hop in hops], axis=0)

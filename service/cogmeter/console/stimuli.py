@@ -65,20 +65,7 @@ class MarkerGate:
         self._taken_s = deque([-math.inf] * MAX_MARKERS_PER_SECOND, MAX_MARKERS_PER_SECOND)
 
     def check(self, marker: Marker, now_s: float) -> None:
-        """Admits one marker, and counts it towards the rate limit.
-
-        Parameters
-        ----------
-        marker
-            The marker that a request sent.
-        now_s
-            The present time on the LSL clock.
-
-        Raises
-        ------
-        UserError
-            If the marker is refused.
-        """
+        """Counts a marker towards the rate limit, or raises `UserError`. Times are LSL's."""
         if not marker.text.isprintable():
             raise UserError("A marker holds a control character. Send one line of plain text.")
         if not (text := marker.text.strip()):
@@ -101,15 +88,7 @@ MARKER_GATES = web.AppKey("marker_gates", defaultdict[str, MarkerGate])
 
 
 def add_stimulus_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds `/api/clock`, and a headset's `markers` and `stimuli` routes.
-
-    Parameters
-    ----------
-    app
-        The console's application. Its shutdown ends the runs that are being recorded.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds `/api/clock`, and the `markers` and `stimuli` routes. Shutdown ends recorded runs."""
     routes = web.RouteTableDef()
     gates = app[MARKER_GATES] = defaultdict(MarkerGate)
     runs: dict[str, RecordedRun] = {}
