@@ -46,13 +46,7 @@ _POWER_P, _PHASE_P, _LOCKED_SHARE = 0.001, 0.05, 0.5
 
 
 def frequency_of(text: str) -> float | None:
-    """The frequency in Hz that a marker names, or None.
-
-    Parameters
-    ----------
-    text
-        The marker's label, such as `40Hz` or `tone 37.5 Hz`.
-    """
+    """The frequency in Hz that a marker names, such as `40Hz` or `tone 37.5 Hz`, or None."""
     match = _NAMED_HZ.search(text)
     return float(match[1].replace(",", ".")) if match else None
 

@@ -14,13 +14,7 @@ SCHEMA_VERSION = 1
 
 
 class MessageHeaders:
-    """Adds the fields that all of one headset's messages share.
-
-    Parameters
-    ----------
-    headset_id
-        The messages' `id`.
-    """
+    """Adds the fields that all of one headset's messages share."""
 
     def __init__(self, headset_id: str) -> None:
         self._headset_id = headset_id
@@ -30,18 +24,10 @@ class MessageHeaders:
         self._sent.clear()
 
     def wrap(self, kind: str, t: float, unix_offset_s: float | None, fields: Message) -> Message:
-        """Makes a whole message.
+        """Makes a whole message. Each `kind`, a key of `KINDS` or `quality`, has its own `seq`.
 
-        Parameters
-        ----------
-        kind
-            A key of `KINDS`, or `quality`. Each has its own count in `seq`.
-        t
-            Seconds on the samples' clock.
-        unix_offset_s
-            Unix time at t = 0. With None, the message's `time` is null.
-        fields
-            The rest of the message.
+        `t` is in seconds on the samples' clock. `unix_offset_s` is Unix time at t = 0; with None,
+        the message's `time` is null.
         """
         seq = self._sent[kind]
         self._sent[kind] += 1
@@ -67,12 +53,7 @@ def _iso_time(unix_s: float) -> str | None:
 def quality_report(channels: Sequence[str], qualities: Sequence[HopQuality]) -> Message:
     """Sums up a second of hops. An electrode's quality is the share of them it was good in.
 
-    Parameters
-    ----------
-    channels
-        Standard electrode names, in the order of the data.
-    qualities
-        One for each hop, oldest first.
+    `channels` are in the order of the data, and `qualities` has one for each hop, oldest first.
     """
     n_good = np.add.reduce([quality.usable for quality in qualities]).tolist()
     faults = np.logical_or.reduce([quality.faults for quality in qualities])

@@ -56,12 +56,8 @@ _NO_ALPHA = (
 def sitting_channels(channels: Sequence[str], wanted: Iterable[str] = ()) -> list[int]:
     """Chooses the columns that a sitting keeps.
 
-    Parameters
-    ----------
-    channels
-        The source's electrodes. A device with 19 or fewer keeps them all.
-    wanted
-        Electrodes of a large cap to keep besides those nearest to the 10-20 positions.
+    A device with 19 electrodes or fewer keeps them all. A larger cap keeps those nearest to the
+    10-20 positions, and the `wanted` ones.
     """
     if len(channels) <= len(TEN_TWENTY):
         return list(range(len(channels)))
