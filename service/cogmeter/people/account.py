@@ -59,12 +59,7 @@ class Recency(NamedTuple):
 def recency_of(sittings: Sequence[Entry], stale_after_days: int) -> Recency:
     """Finds the last sitting that the trend uses. Failed, held and left-out ones are not recent.
 
-    Parameters
-    ----------
-    sittings
-        The oldest first.
-    stale_after_days
-        The greatest age that is still recent.
+    `sittings` has the oldest first. An age of exactly `stale_after_days` is still recent.
     """
     today = date.today()
     usable = [each for each in sittings if each.is_usable]
@@ -77,18 +72,7 @@ def recency_of(sittings: Sequence[Entry], stale_after_days: int) -> Recency:
 
 
 def people_of(history: History) -> list[Message]:
-    """Everybody in the history, with the age of their last usable sitting.
-
-    Parameters
-    ----------
-    history
-        The store to read.
-
-    Returns
-    -------
-    list of Message
-        The entries of the `/sitters` route.
-    """
+    """The entries of `/sitters`: everybody, with the age of their last usable sitting."""
     rows, stale_after_days = [], history.stale_after_days()
     for known in history.people():
         sittings = history.sittings(known.name)
@@ -109,18 +93,9 @@ def people_of(history: History) -> list[Message]:
 def account_of(history: History, person: str) -> Message:
     """Puts a person's trend into words and charts, as it stands today.
 
-    Parameters
-    ----------
-    history
-        The store to read.
-    person
-        Their name. An unknown person gets the state "empty".
-
-    Returns
-    -------
-    Message
-        The body of the `/trend` route: a verdict, what waits for a decision, and an entry for each
-        indicator, note, device period and recent evoked response.
+    This is the body of `/trend`: a verdict, what waits for a decision, and an entry for each
+    indicator, note, device period and recent evoked response. An unknown person gets the state
+    "empty".
     """
     known, sittings = history.find(person), history.sittings(person)
     name, trend = known.name if known else person, trend_of(sittings)
@@ -157,19 +132,7 @@ def account_of(history: History, person: str) -> Message:
 def dismiss_flags(history: History, person: str, flag_id: str | None = None) -> list[str]:
     """Hides the flags of earlier devices. One comes back if its device is used again.
 
-    Parameters
-    ----------
-    history
-        The store to change.
-    person
-        Their name.
-    flag_id
-        The `id` of one of the account's `earlier_flags`. None means all of them.
-
-    Returns
-    -------
-    list of str
-        The text of each that was dismissed.
+    `flag_id` is an `id` in `earlier_flags`, or None for all. Returns the text of each that it hid.
     """
     standing = _earlier_flags(trend_of(history.sittings(person)), dismissals_of(history, person))
     chosen = [each for each in standing if flag_id in (None, each["id"])]

@@ -24,17 +24,8 @@ _TABLES = ("people", "sittings", "outbox", "summaries", "notes", "dismissals", "
 def back_up(history: History, path: Path) -> None:
     """Writes the whole history, as it is at one moment, to a new file for its owner alone.
 
-    Parameters
-    ----------
-    history
-        The store to copy.
-    path
-        Where to write. No file is ever replaced.
-
-    Raises
-    ------
-    UserError
-        If there is no history or a damaged one, or the file exists or cannot be written.
+    No file is ever replaced. Raises `UserError` if there is no history or a damaged one, or the
+    file exists or cannot be written.
     """
     if path.suffix.lower() != SUFFIX:
         raise UserError(f"The name {path} must end in {SUFFIX}, as in {path.stem}{SUFFIX}.")
@@ -61,13 +52,7 @@ def back_up(history: History, path: Path) -> None:
 
 
 def replaced_copies(history: History) -> list[Path]:
-    """The copies that `restore` has kept beside a history.
-
-    Parameters
-    ----------
-    history
-        The store that was replaced.
-    """
+    """The copies that `restore` has kept beside a history."""
     return sorted(history.path.parent.glob(f"{_REPLACED}*{SUFFIX}"))
 
 
@@ -83,19 +68,9 @@ class Restoration(NamedTuple):
 def restore(history: History, path: Path, *, dry_run: bool = False) -> Restoration:
     """Replaces the history with a backup, in one transaction.
 
-    Parameters
-    ----------
-    history
-        The store to replace. A copy of it is kept beside it, even if it is damaged.
-    path
-        A backup of this version or an earlier one. It is only read.
-    dry_run
-        Only check the backup, and say what would be lost.
-
-    Raises
-    ------
-    UserError
-        If the backup is not a whole history. Nothing is changed then.
+    The backup is of this version or an earlier one, and is only read. A copy of the old history is
+    kept beside it, even if it is damaged. `dry_run` only checks the backup, and says what would be
+    lost. Raises `UserError` if the backup is not a whole history. Nothing is changed then.
     """
     stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}"
     copy = history.path.with_name(f"{_REPLACED}{stamp}{SUFFIX}")

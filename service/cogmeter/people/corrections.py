@@ -26,13 +26,7 @@ _WORDS = {"held": "Held", "left_out": "Left out", "failed": "Failed"}
 
 
 def describe_sitting(sitting: Entry) -> Message:
-    """A sitting as the lists show it, with no probability in it.
-
-    Parameters
-    ----------
-    sitting
-        As `History.sittings` gives it.
-    """
+    """A sitting as the lists show it, with no probability in it."""
     fields, sitting_id = sitting.fields, sitting.fields["sitting_id"]
     features, source = fields["features"] or {}, fields.get("source", "amplifier")
     has_failed = sitting.is_counted and not sitting.is_usable
@@ -64,33 +58,15 @@ def describe_sitting(sitting: Entry) -> Message:
 
 
 def find_sitting(history: History, sitting_id: str) -> Entry:
-    """Looks a sitting up, whoever's it is.
+    """Looks a sitting up, whoever's it is, by at least the first four characters of its id.
 
-    Parameters
-    ----------
-    history
-        The store to read.
-    sitting_id
-        At least its first four characters.
-
-    Raises
-    ------
-    UserError
-        If no sitting has such an id, or several do.
+    Raises `UserError` if no sitting has such an id, or several do.
     """
     return _only(history.rows(_BY_ID, sitting_id.lower()), sitting_id)
 
 
 def leave_out(history: History, sitting_id: str, reason: str | None = None) -> Entry:
-    """Keeps a sitting, but out of the trend.
-
-    Parameters
-    ----------
-    history, sitting_id
-        As for `find_sitting`.
-    reason
-        Why, in a few words.
-    """
+    """Keeps a sitting, but out of the trend. `sitting_id` is as in `find_sitting`."""
     reason = " ".join((reason or "").split())
     if len(reason) > _LONGEST_REASON or not reason.isprintable():
         raise UserError(f"Give a reason of up to {_LONGEST_REASON} printable characters.")
@@ -101,13 +77,7 @@ def leave_out(history: History, sitting_id: str, reason: str | None = None) -> E
 
 
 def bring_back(history: History, sitting_id: str) -> Entry:
-    """Counts a sitting that was left out or held.
-
-    Parameters
-    ----------
-    history, sitting_id
-        As for `find_sitting`.
-    """
+    """Counts a sitting that was left out or held."""
     with _changing(history, sitting_id) as (_, sitting):
         if not sitting.is_counted:
             _vouch_for(sitting.fields)
@@ -115,28 +85,14 @@ def bring_back(history: History, sitting_id: str) -> Entry:
 
 
 def confirm(history: History, sitting_id: str) -> Entry:
-    """Says that a sitting is the person's own. It counts, and later ones like it are not held.
-
-    Parameters
-    ----------
-    history, sitting_id
-        As for `find_sitting`.
-    """
+    """Says that a sitting is the person's own. It counts, and later ones like it are not held."""
     with _changing(history, sitting_id) as (_, sitting):
         _vouch_for(sitting.fields)
     return sitting
 
 
 def move(history: History, sitting_id: str, person: str) -> Entry:
-    """Files a sitting under another person. A held one then counts as theirs.
-
-    Parameters
-    ----------
-    history, sitting_id
-        As for `find_sitting`.
-    person
-        Their name. They are added if new.
-    """
+    """Files a sitting under another person, who may be new. A held one then counts as theirs."""
     with _changing(history, sitting_id) as (db, sitting):
         key, sitting.fields["person"] = add_person(db, person)
         db.execute(
@@ -149,13 +105,7 @@ def move(history: History, sitting_id: str, person: str) -> Entry:
 
 
 def delete(history: History, sitting_id: str) -> Entry:
-    """Removes a sitting for good, from the delivery queue too.
-
-    Parameters
-    ----------
-    history, sitting_id
-        As for `find_sitting`.
-    """
+    """Removes a sitting for good, from the delivery queue too."""
     with _changing(history, sitting_id) as (db, sitting):
         db.execute("DELETE FROM sittings WHERE id = ?", (sitting.fields["sitting_id"],))
         forget_people_without_rows(db)
@@ -163,13 +113,7 @@ def delete(history: History, sitting_id: str) -> Entry:
 
 
 def forget_people_without_rows(db: sqlite3.Connection) -> None:
-    """Removes the names that nothing is kept about any more, such as a misspelt one.
-
-    Parameters
-    ----------
-    db
-        A connection from `connect`, in a transaction.
-    """
+    """Removes names that nothing is kept about, such as misspelt ones. Needs a transaction."""
     db.execute(
         "DELETE FROM people WHERE id NOT IN (SELECT person FROM sittings "
         "UNION SELECT person FROM summaries UNION SELECT person FROM notes)"
@@ -177,31 +121,13 @@ def forget_people_without_rows(db: sqlite3.Connection) -> None:
 
 
 def dismissals_of(history: History, person: str) -> dict[str, date]:
-    """For each `Device.id`, the day up to which its flags have been dismissed.
-
-    Parameters
-    ----------
-    history
-        The store to read.
-    person
-        Their name.
-    """
+    """For each `Device.id`, the day up to which its flags have been dismissed."""
     query = "SELECT device, last_day FROM dismissals WHERE person = ?"
     return {key: date.fromisoformat(day) for key, day in history.rows(query, person_id(person))}
 
 
 def store_dismissal(history: History, person: str, device_id: str, last_day: date) -> None:
-    """Notes that a person has seen the flags of an earlier device.
-
-    Parameters
-    ----------
-    history
-        The store to change.
-    person
-        Whose flags they are.
-    device_id, last_day
-        The `Device.id`, and the last day on which it was used.
-    """
+    """Notes that a person has seen the flags of a `Device.id` that was last used on `last_day`."""
     with connect(history.path) as db, transaction(db):
         row = add_person(db, person)[0], device_id, last_day.isoformat(), time.time()
         db.execute("INSERT OR REPLACE INTO dismissals VALUES (?, ?, ?, ?)", row)

@@ -18,19 +18,9 @@ HELD_BEYOND = 1.0
 
 
 def with_status(message: Message, own: Sequence[Entry]) -> Message:
-    """Holds a sitting that is very unlike the person's own, and counts any other.
+    """Holds a sitting that is very unlike the person's `own`, and counts any other.
 
-    Parameters
-    ----------
-    message
-        A `rest` message.
-    own
-        The sittings in that person's history.
-
-    Returns
-    -------
-    Message
-        A copy with `history_status` and `history_reason`.
+    Returns a copy of the `rest` message, with `history_status` and `history_reason`.
     """
     if message["state"] == "ok" and unlikeness(message, own) > HELD_BEYOND:
         reason = "very unlike this person's own sittings"
@@ -39,15 +29,7 @@ def with_status(message: Message, own: Sequence[Entry]) -> Message:
 
 
 def left_out(message: Message, reason: str) -> Message:
-    """A copy of a `rest` message that stays out of the trend.
-
-    Parameters
-    ----------
-    message
-        The sitting.
-    reason
-        Its `history_reason`.
-    """
+    """A copy of a `rest` message that stays out of the trend, with this `history_reason`."""
     return {**message, "history_status": "left_out", "history_reason": reason}
 
 
@@ -57,17 +39,8 @@ def unlikeness(message: Message, own: Sequence[Entry]) -> float:
     It is measured from their median, and from each confirmed one, and the least distance counts.
     So one confirmation lets a real change into the trend.
 
-    Parameters
-    ----------
-    message
-        A `rest` message whose state is `ok`.
-    own
-        The sittings in that person's history.
-
-    Returns
-    -------
-    float
-        In the unit of `HELD_BEYOND`. It is 0 until they have sat on `FEWEST_OWN_DAYS` days.
+    `message` is a `rest` message whose state is `ok`. The result is in the unit of `HELD_BEYOND`,
+    and is 0 until they have sat on `FEWEST_OWN_DAYS` days.
     """
     device = Device.of(message)
     time = datetime.fromisoformat(message["time"]) if message["time"] else datetime.now(UTC)

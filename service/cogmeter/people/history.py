@@ -89,20 +89,9 @@ class NotInHistory(UserError):
 def connect(path: Path) -> Iterator[sqlite3.Connection]:
     """Opens the database, creating or migrating it if need be.
 
-    Parameters
-    ----------
-    path
-        The SQLite file. It is made readable by its owner only.
-
-    Yields
-    ------
-    sqlite3.Connection
-        A connection in autocommit mode. It is the caller's own, so threads share nothing.
-
-    Raises
-    ------
-    UserError
-        If the file is locked, damaged, not writable, or from a newer cogmeter.
+    Only its owner can read the file. The connection is in autocommit mode, and is the caller's own,
+    so threads share nothing. Raises `UserError` if the file is locked, damaged, not writable, or
+    from a newer cogmeter.
     """
     try:
         _create(path)
@@ -137,11 +126,6 @@ def transaction(db: sqlite3.Connection) -> Iterator[None]:
     """Commits the block's writes together, or rolls them back if it raises.
 
     It takes the write lock first: two readers that both went on to write would deadlock.
-
-    Parameters
-    ----------
-    db
-        A connection from `connect`.
     """
     db.execute("BEGIN IMMEDIATE")
     with db:
@@ -216,12 +200,8 @@ class History:
     """People's sittings and summaries.
 
     Every call blocks on the disk, is durable when it returns, and may come from any thread or
-    process. Any trouble with the file is a `UserError`.
-
-    Parameters
-    ----------
-    path
-        The SQLite file, which the first write creates. By default it is in the data folder.
+    process. Any trouble with the file is a `UserError`. The first write creates the SQLite file, by
+    default in the data folder. Storing something about a new person adds them.
     """
 
     def __init__(self, path: Path | None = None) -> None:
@@ -234,17 +214,7 @@ class History:
     def add_sitting(self, person: str, message: Message) -> Message:
         """Stores a sitting, failed or not, and queues it for its headset's broker.
 
-        Parameters
-        ----------
-        person
-            Their name. They are added if new.
-        message
-            The `rest` message.
-
-        Returns
-        -------
-        Message
-            The message as stored, with `sitting_id` and `person` added.
+        Returns the `rest` message as stored, with `sitting_id` and `person` added.
         """
         with connect(self.path) as db, transaction(db):
             kept = _insert_sitting(db, person, message)
@@ -257,34 +227,13 @@ class History:
     def add_past_sittings(self, person: str, messages: Iterable[Message]) -> list[Message]:
         """Stores sittings in one transaction, and queues none for a broker.
 
-        Parameters
-        ----------
-        person
-            Their name. They are added if new.
-        messages
-            `rest` messages, each with the `time` that it counts for.
-
-        Returns
-        -------
-        list of Message
-            The messages as stored.
+        Each `rest` message has the `time` that it counts for. Returns them as stored.
         """
         with connect(self.path) as db, transaction(db):
             return [_insert_sitting(db, person, message) for message in messages]
 
     def undelivered(self, headset_id: str) -> list[Message]:
-        """The sittings that the broker has not yet acknowledged.
-
-        Parameters
-        ----------
-        headset_id
-            The headset that recorded them.
-
-        Returns
-        -------
-        list of Message
-            The stored messages, in the order in which they were added.
-        """
+        """A headset's sittings that the broker has not acknowledged, in the order of storing."""
         rows = self.rows(
             "SELECT message FROM outbox JOIN sittings ON sittings.id = sitting "
             "WHERE headset = ? ORDER BY position",
@@ -293,29 +242,12 @@ class History:
         return [json.loads(text) for (text,) in rows]
 
     def mark_delivered(self, sitting_id: str) -> None:
-        """Takes a sitting out of the delivery queue. It stays in the history.
-
-        Parameters
-        ----------
-        sitting_id
-            The field of that name in the stored message.
-        """
+        """Takes a sitting out of the delivery queue. It stays in the history."""
         with connect(self.path) as db:
             db.execute("DELETE FROM outbox WHERE sitting = ?", (sitting_id,))
 
     def last_sitting(self, person: str) -> Message | None:
-        """A person's newest sitting, whether or not it counts.
-
-        Parameters
-        ----------
-        person
-            Their name.
-
-        Returns
-        -------
-        Message or None
-            The stored message, if there is one.
-        """
+        """The stored message of a person's newest sitting, whether or not it counts."""
         rows = self.rows(
             "SELECT message FROM sittings WHERE person = ? "
             "ORDER BY unix_s DESC, rowid DESC LIMIT 1",
@@ -324,18 +256,9 @@ class History:
         return json.loads(rows[0][0]) if rows else None
 
     def add_summary(self, person: str, kind: str, time: str | None, fields: Message) -> None:
-        """Stores the summary of a run of stimuli.
+        """Stores `RunSummary.fields` for a run of stimuli, whose messages were of this `kind`.
 
-        Parameters
-        ----------
-        person
-            Their name. They are added if new.
-        kind
-            The kind of the messages that were summarised, such as `erp`.
-        time
-            When the run began, in ISO 8601 as in a message. None means the present.
-        fields
-            What `RunSummary.fields` gives.
+        `time` is when the run began, in ISO 8601 as in a message. None means the present.
         """
         with connect(self.path) as db, transaction(db):
             db.execute(
@@ -344,33 +267,11 @@ class History:
             )
 
     def sittings(self, person: str) -> list[Entry]:
-        """All of a person's sittings, those that failed or do not count included.
-
-        Parameters
-        ----------
-        person
-            Their name.
-
-        Returns
-        -------
-        list of Entry
-            The oldest first. It is empty for an unknown person.
-        """
+        """A person's sittings, oldest first, even failed or uncounted ones; none for a stranger."""
         return self._entries("SELECT 'rest', unix_s, message FROM sittings", person)
 
     def summaries(self, person: str) -> list[Entry]:
-        """All of a person's summaries of stimulus runs.
-
-        Parameters
-        ----------
-        person
-            Their name.
-
-        Returns
-        -------
-        list of Entry
-            The oldest first. It is empty for an unknown person.
-        """
+        """A person's summaries of stimulus runs, oldest first; none for a stranger."""
         return self._entries("SELECT kind, unix_s, fields FROM summaries", person)
 
     def people(self) -> list[KnownPerson]:
@@ -387,29 +288,12 @@ class History:
         return sorted(known, key=lambda each: each.name.casefold())
 
     def find(self, person: str) -> KnownPerson | None:
-        """Looks a person up.
-
-        Parameters
-        ----------
-        person
-            Their name, in any letter case.
-
-        Returns
-        -------
-        KnownPerson or None
-            None if nothing is stored about them.
-        """
+        """Looks a person up, in any letter case. None if nothing is stored about them."""
         wanted = person_id(person)
         return next((each for each in self.people() if person_id(each.name) == wanted), None)
 
     def erase(self, person: str) -> None:
-        """Deletes a person's name and all rows about them, leaving no trace.
-
-        Parameters
-        ----------
-        person
-            Their name. An unknown one is not an error.
-        """
+        """Deletes a person's name and rows, leaving no trace. An unknown name is not an error."""
         if self.path.exists():
             with connect(self.path) as db:
                 db.execute("DELETE FROM people WHERE id = ?", (person_id(person),))
@@ -421,13 +305,7 @@ class History:
         return int(rows[0][0]) if rows else STALE_AFTER_DAYS
 
     def set_stale_after_days(self, days: int) -> None:
-        """Stores that number for everybody, so that the daemon and the commands agree on it.
-
-        Parameters
-        ----------
-        days
-            From 1 to 365.
-        """
+        """Stores 1 to 365 days for everybody, so that the daemon and the commands agree on it."""
         if not 1 <= days <= _LONGEST_STALE_AFTER_DAYS:
             raise UserError(f"Give a number of days from 1 to {_LONGEST_STALE_AFTER_DAYS}.")
         with connect(self.path) as db:
@@ -438,15 +316,7 @@ class History:
         return [Entry(kind, _instant(unix_s), json.loads(text)) for kind, unix_s, text in rows]
 
     def rows(self, query: str, *values: object) -> list[Any]:
-        """Runs a query. Without a file there are no rows, and none is made.
-
-        Parameters
-        ----------
-        query
-            A `SELECT` statement.
-        *values
-            One for each of its `?`.
-        """
+        """Runs a `SELECT`. Without a file there are no rows, and none is made."""
         if not self.path.exists():
             return []
         with connect(self.path) as db:
@@ -464,20 +334,7 @@ def _insert_sitting(db: sqlite3.Connection, person: str, message: Message) -> Me
 
 
 def add_person(db: sqlite3.Connection, person: str) -> tuple[str, str]:
-    """Adds a person if they are new.
-
-    Parameters
-    ----------
-    db
-        A connection from `connect`, in a transaction.
-    person
-        Their name.
-
-    Returns
-    -------
-    tuple of str
-        Their id, and their name as it was first spelled.
-    """
+    """A person's id and first spelling, after adding them if new. Call it in a transaction."""
     key = person_id(person)
     db.execute("INSERT OR IGNORE INTO people VALUES (?, ?)", (key, clean_name(person)))
     return key, db.execute("SELECT name FROM people WHERE id = ?", (key,)).fetchone()[0]

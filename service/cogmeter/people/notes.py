@@ -16,17 +16,9 @@ _EARLIEST_DAY = date(1971, 1, 1)
 
 
 def parse_day(text: str) -> date:
-    """Reads a date that a person typed.
+    """Reads a typed date as year, month and day.
 
-    Parameters
-    ----------
-    text
-        Year, month and day. Any other order could be misread, and is refused.
-
-    Raises
-    ------
-    UserError
-        If it is not such a date, or lies in the future.
+    Raises `UserError` for any other order, which could be misread, and for a day in the future.
     """
     try:
         year, month, day_of_month = map(int, re.split("[-/.]", text.strip()))
@@ -41,23 +33,9 @@ def parse_day(text: str) -> date:
 
 
 def add_note(history: History, person: str, text: str, day: date | None = None) -> Message:
-    """Stores a note.
+    """Stores a note about `day`, by default today, and returns it as `notes_of` does.
 
-    Parameters
-    ----------
-    history
-        The store to change.
-    person
-        Their name. They are added if new.
-    text
-        Up to `LONGEST_NOTE` characters. It becomes one line.
-    day
-        What day it is about. None is today.
-
-    Returns
-    -------
-    Message
-        The note, as `notes_of` gives it.
+    The text has up to `LONGEST_NOTE` characters, and becomes one line. A new person is added.
     """
     text = " ".join(text.split())
     # Persian, Hindi and emoji need the two joiners.
@@ -74,18 +52,8 @@ def add_note(history: History, person: str, text: str, day: date | None = None) 
 def notes_of(history: History, person: str) -> list[Message]:
     """A person's notes, the oldest first.
 
-    Parameters
-    ----------
-    history
-        The store to read.
-    person
-        Their name.
-
-    Returns
-    -------
-    list of Message
-        Each has `id`, `date` in ISO 8601, `day` in words, `text`, and the `number` that marks it
-        on the charts. The notes of one day share a number.
+    Each has `id`, `date` in ISO 8601, `day` in words, `text`, and the `number` that marks it on the
+    charts. The notes of one day share a number.
     """
     rows = history.rows(
         "SELECT id, day, text, dense_rank() OVER (ORDER BY day) FROM notes WHERE person = ? "
@@ -105,15 +73,7 @@ def notes_of(history: History, person: str) -> list[Message]:
 
 
 def find_note(history: History, note_id: str) -> str:
-    """Describes a note, or raises `NotInHistory`.
-
-    Parameters
-    ----------
-    history
-        The store to read.
-    note_id
-        Its `id`.
-    """
+    """Describes a note, or raises `NotInHistory`."""
     rows = history.rows(
         "SELECT name, day, text FROM notes JOIN people ON people.id = person WHERE notes.id = ?",
         note_id.lower(),
@@ -127,15 +87,7 @@ def find_note(history: History, note_id: str) -> str:
 
 
 def remove_note(history: History, note_id: str) -> None:
-    """Deletes a note, or raises `NotInHistory`.
-
-    Parameters
-    ----------
-    history
-        The store to change.
-    note_id
-        Its `id`.
-    """
+    """Deletes a note, or raises `NotInHistory`."""
     find_note(history, note_id)
     with connect(history.path) as db, transaction(db):
         db.execute("DELETE FROM notes WHERE id = ?", (note_id.lower(),))

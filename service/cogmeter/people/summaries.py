@@ -20,17 +20,10 @@ class _Response:
         self._weights: Counter[str] = Counter()
 
     def add(self, measured: Message, trials: int, depth: int = 0) -> None:
-        """Adds one message's measures to the means.
+        """Adds the measures of one message, with their `electrode`, to the means.
 
-        Parameters
-        ----------
-        measured
-            The part of the message that has the measures and their `electrode`.
-        trials
-            How many new trials they stand for, which is their weight.
-        depth
-            The size of a running average. Only the largest averages count, as the peak of a few
-            trials is mostly noise.
+        Their weight is the number of new `trials`. `depth` is the size of a running average. Only
+        the largest averages count, as the peak of a few trials is mostly noise.
         """
         self.trials += trials
         if depth < self._depth:
@@ -59,11 +52,6 @@ class RunSummary:
 
     Call `add` with each message. Then, if `fields` gives any, pass them to `History.add_summary`
     with `kind` and `time`.
-
-    Parameters
-    ----------
-    kind
-        The kind of the messages.
     """
 
     def __init__(self, kind: str) -> None:
@@ -75,13 +63,9 @@ class RunSummary:
         self._responses: dict[tuple[str, float | None], _Response] = {}
 
     def add(self, message: Message) -> None:
-        """Counts one estimate.
+        """Counts one marker-locked estimate. A withheld one is only counted.
 
-        Parameters
-        ----------
-        message
-            A marker-locked estimate. Its measures are in `running` (ERP) or `frequencies` (ASSR). A
-            withheld one is only counted.
+        Its measures are in `running` (ERP) or `frequencies` (ASSR).
         """
         self.time = self.time or message["time"]
         self._source = {"id": message["id"], "model": message["model"]}

@@ -49,48 +49,15 @@ class Indicator:
     """Ratios and shares vary in proportion to their size, so their logarithms are compared."""
 
     def to_analysis_scale(self, value: float) -> float:
-        """Converts to the scale on which the spread is measured.
-
-        Parameters
-        ----------
-        value
-            A value in the indicator's unit.
-
-        Returns
-        -------
-        float
-            Its logarithm if `is_log_scaled`, or else the value itself.
-        """
+        """From the indicator's unit to the scale on which the spread is measured."""
         return math.log(max(value, _SMALLEST_LOGGED)) if self.is_log_scaled else value
 
     def from_analysis_scale(self, value: float) -> float:
-        """The inverse of `to_analysis_scale`.
-
-        Parameters
-        ----------
-        value
-            A value on the analysis scale.
-
-        Returns
-        -------
-        float
-            The value in the indicator's unit.
-        """
+        """The inverse of `to_analysis_scale`."""
         return math.exp(value) if self.is_log_scaled else value
 
     def text(self, value: float) -> str:
-        """Formats a value for people.
-
-        Parameters
-        ----------
-        value
-            A value in the indicator's unit.
-
-        Returns
-        -------
-        str
-            The rounded value and the unit, such as "9.5 Hz".
-        """
+        """Rounds a value in the indicator's unit for people, such as "9.5 Hz"."""
         return f"{value:.{self.decimals}f}{self.unit}"
 
 
@@ -158,18 +125,7 @@ class Range(NamedTuple):
     high: float
 
     def side_of(self, value: float) -> Side | None:
-        """Compares a day with the range.
-
-        Parameters
-        ----------
-        value
-            The day's value, in the indicator's unit.
-
-        Returns
-        -------
-        Side or None
-            None if it is inside.
-        """
+        """Where a day's value, in the indicator's unit, lies; None if it is inside the range."""
         return "above" if value > self.high else "below" if value < self.low else None
 
 
@@ -220,19 +176,8 @@ def follow(indicator: Indicator, days: Sequence[date], values: Sequence[float]) 
     they still do so after `LASTING_CHANGE_DAYS`, and ends when fewer than a third do. The reference
     never takes in the days of a flag.
 
-    Parameters
-    ----------
-    indicator
-        What the values measure.
-    days
-        The days that have a value, in rising order.
-    values
-        One for each day, in the indicator's unit.
-
-    Returns
-    -------
-    Track
-        The state after the last day.
+    `days` rise, and each has one of `values`, in the indicator's unit. Returns the state after the
+    last day.
     """
     if len(days) < FEWEST_REFERENCE_DAYS:
         return Track(indicator, days, values, None, len(days), 0, ())
@@ -270,14 +215,9 @@ def follow(indicator: Indicator, days: Sequence[date], values: Sequence[float]) 
 
 
 def range_of(indicator: Indicator, values: Sequence[float]) -> Range:
-    """The usual range of some values. It is built from medians, so that an illness does not set it.
+    """The usual range of one or more values, in the indicator's unit.
 
-    Parameters
-    ----------
-    indicator
-        What the values measure.
-    values
-        At least one, in the indicator's unit.
+    It is built from medians, so that an illness does not set it.
     """
     scaled = list(map(indicator.to_analysis_scale, values))
     centre = median(scaled)
@@ -340,50 +280,17 @@ class Trend:
 
 
 def local_day(entry: Entry) -> date:
-    """The day that an entry counts for.
-
-    Parameters
-    ----------
-    entry
-        A sitting or a summary.
-
-    Returns
-    -------
-    date
-        Its date in this machine's time zone.
-    """
+    """The day that a sitting or summary counts for, in this machine's time zone."""
     return entry.time.astimezone().date()
 
 
 def day_text(day: date) -> str:
-    """Formats a date with its month as a word, so that it cannot be misread.
-
-    Parameters
-    ----------
-    day
-        The date.
-
-    Returns
-    -------
-    str
-        Text such as "3 Feb 2026".
-    """
+    """A date such as "3 Feb 2026". The month is a word, so that it cannot be misread."""
     return f"{day.day} {day:%b %Y}"
 
 
 def trend_of(sittings: Sequence[Entry]) -> Trend:
-    """Follows every indicator through a person's sittings, for each device apart.
-
-    Parameters
-    ----------
-    sittings
-        The oldest first. Only usable ones are followed.
-
-    Returns
-    -------
-    Trend
-        The tracks of every device that has a usable sitting.
-    """
+    """Follows every indicator through the usable sittings, given oldest first, device by device."""
     good = [each for each in sittings if each.is_usable]
     features: defaultdict[Device, dict[date, list[Message]]] = defaultdict(dict)
     periods = []
