@@ -27,17 +27,8 @@ def check_broker(settings: Settings) -> list[Finding]:
     """Connect, and try whether the user may publish and read under each headset's topics.
 
     It blocks for a few seconds at most. It has a client id of its own and no will, and publishes
-    only on `<prefix>/<id>/ping`, not retained.
-
-    Parameters
-    ----------
-    settings : Settings
-        As the daemon would get them.
-
-    Raises
-    ------
-    UserError
-        If a certificate or password file cannot be used.
+    only on `<prefix>/<id>/ping`, not retained. Raises `UserError` if a certificate or password file
+    cannot be used.
     """
     address = settings.broker()
     # aiomqtt needs add_reader, which Windows' default loop lacks.

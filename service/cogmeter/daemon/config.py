@@ -39,17 +39,9 @@ _RATE_VARIABLE = f"{ENV_PREFIX}RATE"
 def load_settings(config_file: Path | None = None, **options: object) -> Settings:
     """Merge the layers into valid settings.
 
-    Parameters
-    ----------
-    config_file : Path or None
-        A TOML file. Relative paths in it start at its folder.
-    **options
-        Settings from the command line. One that is None was not given.
-
-    Raises
-    ------
-    UserError
-        If a setting is unknown or invalid. The text says in which layer it stands.
+    Relative paths in the TOML file start at its folder. `options` come from the command line, and
+    one that is None was not given. Raises `UserError` if a setting is unknown or invalid. The text
+    says in which layer it stands.
     """
     layers = {
         f"in {config_file}": _read_file(config_file) if config_file else {},

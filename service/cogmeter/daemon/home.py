@@ -41,13 +41,7 @@ class HistoryWriter:
     """One headset's use of the history: in order, off the event loop, and never fatal.
 
     It is also the `Outbox` of `Delivery`. A sitting that cannot be stored is delivered from memory.
-
-    Parameters
-    ----------
-    history : History
-        The database, which other headsets and processes may share.
-    headset_id : str
-        Whose undelivered sittings to hand out.
+    Other headsets and processes may share the database.
     """
 
     def __init__(self, history: History, headset_id: str) -> None:
@@ -69,19 +63,10 @@ class HistoryWriter:
         return self._write_failure or self._read_failure
 
     async def add_sitting(self, person: str, message: Message) -> Message:
-        """Store a finished sitting, and queue it for delivery.
+        """Store one model's result of a sitting, and queue it for delivery.
 
-        Parameters
-        ----------
-        person : str
-            Whose history it goes to.
-        message : Message
-            One model's result. Unless it is left out, it is compared with their own sittings.
-
-        Returns
-        -------
-        Message
-            A copy with `sitting_id`, `person` and `history_status`, stored or not.
+        Unless it is left out, it is compared with the person's own sittings. Returns a copy with
+        `sitting_id`, `person` and `history_status`, whether it was stored or not.
         """
 
         def store() -> Message:
@@ -103,15 +88,7 @@ class HistoryWriter:
             return kept
 
     async def add_summary(self, person: str, run: RunSummary) -> None:
-        """Store the summary of a run, unless it is empty.
-
-        Parameters
-        ----------
-        person : str
-            Whose history it goes to.
-        run : RunSummary
-            The estimates of one model over a run of markers.
-        """
+        """Store the summary of one model's run of markers, unless it is empty."""
         if fields := run.fields():
             async with self._lock:
                 await self._write(
@@ -147,13 +124,7 @@ class HistoryWriter:
                 self._unmarked.add(sitting_id)
 
     async def read(self, query: Callable[[History], _T]) -> _T | None:
-        """Query the history in a thread. A failure is logged, and gives None.
-
-        Parameters
-        ----------
-        query : callable
-            Called with the history. It may block on the disk.
-        """
+        """Query the history in a thread, as it may block. A failure is logged, and gives None."""
         try:
             result = await asyncio.to_thread(query, self.history)
         except Exception as error:
@@ -189,12 +160,8 @@ class _Run(NamedTuple):
 class RunSummaries(Sink):
     """Divides the estimates that follow markers into runs, which end at a long pause.
 
-    Parameters
-    ----------
-    on_run_end : callable
-        Called on the event loop with the summary of each run that ends.
-    counts : callable
-        Whether the present signal belongs in the history.
+    `on_run_end` is called on the event loop. `counts` says whether the present signal belongs in
+    the history.
     """
 
     name = "summaries"
@@ -231,10 +198,7 @@ class RunSummaries(Sink):
 class Sittings:
     """Starts and cancels a headset's sittings, and knows whose they are.
 
-    Parameters
-    ----------
-    headset : Headset
-        Its setting `person`, or else its id, names the usual wearer.
+    The usual wearer is the headset's `person` setting, or else its id.
     """
 
     def __init__(self, headset: Headset) -> None:
@@ -279,15 +243,8 @@ class Sittings:
     async def start(self, person: str | None = None) -> None:
         """Start a sitting in place of any in progress, loading the `rest` model if need be.
 
-        Parameters
-        ----------
-        person : str or None
-            Who sits this once. None is the usual wearer.
-
-        Raises
-        ------
-        UserError
-            If no stream is attached, or the name cannot be used.
+        `person` sits this once; None is the usual wearer. Raises `UserError` if no stream is
+        attached, or the name cannot be used.
         """
         name = self.usual_person if person is None else clean_name(person)
         async with self._lock:
@@ -334,15 +291,7 @@ class Sittings:
 
 
 class UsualWearer:
-    """What Home Assistant is told about the headset's usual wearer.
-
-    Parameters
-    ----------
-    sittings : Sittings
-        Names that wearer, and gives the progress of a sitting.
-    writer : HistoryWriter
-        Reads their earlier sittings.
-    """
+    """What Home Assistant is told about the headset's usual wearer."""
 
     def __init__(self, sittings: Sittings, writer: HistoryWriter) -> None:
         self._sittings, self._writer = sittings, writer
@@ -387,15 +336,7 @@ def _trend_summary(history: History, person: str) -> TrendSummary:
 
 
 class Home(Sink):
-    """Joins a headset's sittings to the history, and finishes the writes before it stops.
-
-    Parameters
-    ----------
-    headset : Headset
-        Whose pipeline runs the sittings.
-    history : History
-        Where sittings and the summaries of runs are stored.
-    """
+    """Joins a headset's sittings to the history, and finishes the writes before it stops."""
 
     name = "history"
 
@@ -416,12 +357,8 @@ class Home(Sink):
     def store_sitting(self, results: Sequence[Message], then: Callable[[Message], None]) -> None:
         """Store a sitting that has ended, before any subscriber can see it.
 
-        Parameters
-        ----------
-        results : Sequence[Message]
-            One message from each model.
-        then : callable
-            Called on the event loop with each stored message, even if the database failed.
+        `results` has one message from each model. `then` is called on the event loop with each
+        stored message, even if the database failed.
         """
         source, reason = self.sittings.source, self.sittings.left_out_reason
         person = self.sittings.finish()

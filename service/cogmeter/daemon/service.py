@@ -29,10 +29,7 @@ _OPEN_FILES = 10_000
 class Daemon:
     """Scores and publishes for the length of an `async with` block.
 
-    Parameters
-    ----------
-    settings : Settings
-        A wrong model, profile or folder raises `UserError` here, before anything listens.
+    A wrong model, profile or folder raises `UserError` when it is made, before anything listens.
 
     Examples
     --------
@@ -112,10 +109,7 @@ class Daemon:
     def expect_silence(self, reason: str) -> None:
         """Stop warning of silence, for a caller that sends the signal too and has finished.
 
-        Parameters
-        ----------
-        reason : str
-            What `no_signal` gives as its reason from here on.
+        From here on, `no_signal` gives this `reason`.
         """
         for worker in self._workers:
             worker.headset.expect_silence(reason)
@@ -143,10 +137,7 @@ def _allow_open_files() -> None:
 def run_until_signalled(main: Coroutine[Any, Any, object]) -> None:
     """Run a coroutine on a new event loop, until it ends or the process is told to stop.
 
-    Parameters
-    ----------
-    main : coroutine
-        SIGINT or SIGTERM cancels it once, and this returns when it has cleaned up.
+    SIGINT or SIGTERM cancels it once, and this returns when it has cleaned up.
     """
     # aiomqtt needs add_reader, which Windows' default loop lacks.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:

@@ -90,10 +90,7 @@ _LONGEST_STEM = 57  # An id has 64 characters, and a suffix takes 7.
 def id_from(text: str) -> str:
     """The nearest text that can be a headset's id, with room left for a suffix.
 
-    Parameters
-    ----------
-    text : str
-        Such as a stream's name. Accents are dropped, and other signs become hyphens.
+    Accents are dropped, and other signs become hyphens.
     """
     plain = "".join(x for x in unicodedata.normalize("NFKD", text) if not unicodedata.combining(x))
     return re.sub(r"[^A-Za-z0-9_.-]+", "-", plain).strip("_.-")[:_LONGEST_STEM] or "headset"
@@ -299,10 +296,7 @@ class Settings(HeadsetSettings, BaseSettings):
     def client_id_of(self, headset: HeadsetSettings) -> str | None:
         """A headset's MQTT client id, or None for a random one.
 
-        Parameters
-        ----------
-        headset : HeadsetSettings
-            Its id is added to a client id that several share, or they would drop each other.
+        A client id that several share gets the headset's id added, or they would drop each other.
         """
         chosen = headset.mqtt_client_id
         is_shared = chosen == self.mqtt_client_id and (self.all_streams or len(self.tables) > 1)

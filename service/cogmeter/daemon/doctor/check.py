@@ -25,10 +25,7 @@ class Skipped(Exception):
 class Setup:
     """The configuration under test. Several checks may use it at once.
 
-    Parameters
-    ----------
-    options : mapping
-        The command line: `config`, and the keywords of `load_settings`.
+    `options` is the command line: `config`, and the keywords of `load_settings`.
     """
 
     def __init__(self, options: Mapping[str, str]) -> None:

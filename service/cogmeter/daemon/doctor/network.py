@@ -29,12 +29,7 @@ _CAUSES = {
 def port_state(host: str, port: int) -> PortState:
     """Who holds a port of this machine. An address of another machine is not contacted.
 
-    Parameters
-    ----------
-    host : str
-        The name or address to listen on.
-    port : int
-        0 stands for any free one.
+    Port 0 stands for any free one.
     """
     try:
         family, _, _, _, (address, *_) = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]

@@ -37,13 +37,8 @@ _PUBLIC_WORDS = ("format", "headsets", "rate", r"C:\data")
 def redact(text: str, private: Iterable[str] = ()) -> str:
     """Hide quoted texts, paths and the hosts of addresses, and put the rest on one line.
 
-    Parameters
-    ----------
-    text : str
-        An error's message. The names of settings and of modules stay.
-    private : iterable of str
-        Paths whose form would not show where they start or end: relative ones, and those with
-        spaces.
+    The names of settings and of modules stay. `private` lists paths whose form would not show where
+    they start or end: relative ones, and those with spaces.
     """
     public = _public_words()
 
@@ -63,10 +58,7 @@ def redact(text: str, private: Iterable[str] = ()) -> str:
 def private_texts(options: Mapping[str, str]) -> set[str]:
     """The paths that are in use, even where the configuration is not valid.
 
-    Parameters
-    ----------
-    options : mapping
-        The command line. The environment and the file that `config` names are read too.
+    They come from the command line, the environment and the file that `config` names.
     """
     paths = [sys.prefix, __file__, *_paths_in(options), *_paths_in(dict(os.environ))]
     with contextlib.suppress(OSError, RuntimeError):

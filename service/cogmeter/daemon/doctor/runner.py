@@ -19,13 +19,7 @@ _LIBRARIES = {"onnx": ("ONNX Runtime", "onnxruntime"), "lsl": ("The LSL library"
 
 
 def run_checks(options: Mapping[str, str]) -> Iterator[tuple[str, Line]]:
-    """Yield every line after its topic, always in the same order.
-
-    Parameters
-    ----------
-    options : mapping
-        The command line: `config`, and the keywords of `load_settings`.
-    """
+    """Yield every line after its topic, always in the same order. `options` are as in `Setup`."""
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(ThreadPoolExecutor(len(CHECKS)))
         results = []

@@ -84,12 +84,7 @@ def check_streams(setup: Setup) -> Iterator[Line]:
 def assess_streams(found: "list[FoundStream]", settings: "Settings | None") -> Iterator[Line]:
     """A line for each stream, and advice if the daemon would not find its own among them.
 
-    Parameters
-    ----------
-    found : list of FoundStream
-        Fully described.
-    settings : Settings or None
-        Without them, no profile, montage or rate is applied.
+    The streams must be fully described. Without `settings`, no profile, montage or rate is applied.
     """
     from cogmeter.sources.lsl.discovery import NOTHING_VISIBLE
 

@@ -39,15 +39,7 @@ CHECKS: dict[str, dict[str, Check]] = {
 
 
 def run_check(check: Check, setup: Setup) -> list[Line]:
-    """The lines of one check. Whatever it raises becomes the last of them.
-
-    Parameters
-    ----------
-    check : callable
-        One of `CHECKS`.
-    setup : Setup
-        The configuration under test.
-    """
+    """The lines of one check. Whatever it raises becomes the last of them."""
     lines: list[Line] = []
     try:
         lines.extend(check(setup))
