@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from cogmeter.process.liblsl import loopback_config
+from support.processes import LSL_PORTS
 from support.requirements import require
 
 TESTS = Path(__file__).resolve().parent
@@ -49,8 +51,7 @@ SLOW_HELPER = re.compile(
 _lsl_folder = tempfile.TemporaryDirectory(prefix="cogmeter-tests-")
 atexit.register(_lsl_folder.cleanup)
 _lsl_config = Path(_lsl_folder.name, "lsl_api.cfg")
-_loopback = (TESTS / "support" / "lsl-loopback.cfg").read_text("ascii")
-_lsl_config.write_text(_loopback.replace("[lab]", f"[lab]\nSessionID = tests-{os.getpid()}"))
+_lsl_config.write_text(loopback_config(f"tests-{os.getpid()}", LSL_PORTS))
 os.environ["LSLAPICFG"] = str(_lsl_config)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 for _name in [name for name in os.environ if name.startswith("COGMETER_")]:

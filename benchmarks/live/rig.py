@@ -165,9 +165,9 @@ class Rig:
 def _keep_lsl_apart(folder: Path, n_ports: int) -> None:
     """On loopback, in a session of its own: a reader that finds a stream has obeyed this file."""
     first = random.randrange(20_000, 30_000)  # above liblsl's usual ports, below ephemeral ones
-    ports = f"[ports]\nMulticastPort = {first}\nBasePort = {first + 1}\nPortRange = {n_ports}\n"
+    ports = range(first + 1, first + 1 + n_ports)
     config = folder / "lsl_api.cfg"
-    config.write_text(loopback_config(uuid.uuid4().hex).replace("[ports]\n", ports))
+    config.write_text(loopback_config(uuid.uuid4().hex, ports))
     os.environ["LSLAPICFG"] = str(config)
 
 

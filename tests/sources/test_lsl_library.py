@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from cogmeter.process.liblsl import loopback_config
+from cogmeter.process.liblsl import loopback_config, port_range_advice
 
 # An outlet reports the session it is in, which shows whose configuration liblsl accepted.
 PRINT_SESSION = (
@@ -54,6 +54,15 @@ def test_a_users_configuration_is_kept_and_liblsl_is_quiet_unless_they_ask(tmp_p
 def test_a_configuration_that_is_missing_is_not_replaced_by_multicast(tmp_path):
     code = "from cogmeter.process.liblsl import load_pylsl; load_pylsl()"
     assert "UserError: LSLAPICFG names" in python(code, LSLAPICFG=str(tmp_path / "gone")).stderr
+
+
+def test_the_port_range_is_blamed_only_where_peers_are_named(tmp_path, monkeypatch):
+    path = tmp_path / "lab.cfg"  # It is only read as text, and liblsl is not given it.
+    monkeypatch.setenv("LSLAPICFG", str(path))
+    path.write_text("[lab]\nKnownPeers = {}\n; KnownPeers = {127.0.0.1}\n")
+    assert port_range_advice() is None
+    path.write_text("[lab]\nKnownPeers = {127.0.0.1}\n")
+    assert "16572 to 16603" in port_range_advice()
 
 
 def test_a_library_that_does_not_load_is_explained():

@@ -8,7 +8,7 @@ import numpy as np
 
 from cogmeter.eeg import Chunk
 from cogmeter.process.liblsl import load_pylsl, loopback_config
-from support.processes import PATIENCE_S
+from support.processes import LSL_PORTS, PATIENCE_S
 
 ELECTRODES = ("Fz", "Cz", "Pz", "Oz")
 
@@ -20,7 +20,7 @@ def unique_name(stem="test"):
 def own_session(folder):
     """An environment whose processes see only each other's streams."""
     path = folder / "lsl_api.cfg"
-    path.write_text(loopback_config(unique_name()), encoding="ascii")
+    path.write_text(loopback_config(unique_name(), LSL_PORTS), encoding="ascii")
     return {**os.environ, "LSLAPICFG": str(path)}
 
 

@@ -15,8 +15,12 @@ PATIENCE_S = 90.0
 
 
 # Each worker has ports of its own, under those that the system hands out for port 0.
-_FIRST_PORT = 20_000 + 500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw23")[2:]) % 24)
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw23")[2:])
+_FIRST_PORT = 20_000 + 500 * (_WORKER % 24)
 _ports = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 500))
+_FIRST_LSL_PORT = 17_000 + 250 * (_WORKER % 12)
+LSL_PORTS = range(_FIRST_LSL_PORT + 1, _FIRST_LSL_PORT + 250)
+"""Four workers can fill LSL's usual 32 ports, and an outlet that opens then is never found."""
 
 
 def free_port():

@@ -39,14 +39,14 @@ def streams(
 
     from cogmeter.sources.channel_plan import check_choices
     from cogmeter.sources.live import printable
-    from cogmeter.sources.lsl.discovery import NOTHING_VISIBLE, list_streams
+    from cogmeter.sources.lsl.discovery import explain_absence, list_streams
 
     if not 0 < wait <= 60:
         raise UserError(f"--wait {wait:g} is out of range. Give up to 60 seconds, and more than 0.")
     check_choices(profile, montage)
     found = list_streams(wait)
     if not found:
-        print(NOTHING_VISIBLE)
+        print(explain_absence())
         return
 
     headings = ("Name", "Type", "Channels", "Rate", "Host", "Profile", "State")

@@ -15,16 +15,23 @@ from cogmeter.process.native import liblsl_error
 # liblsl logs an error whenever a sender goes away. We report that ourselves, in plain words.
 _FATAL_LOG_ONLY = "[log]\nlevel = -3\n"
 
+_USUAL_BASE_PORT, _USUAL_PORT_RANGE = 16572, 32
+_LOOPBACK_PORTS = range(_USUAL_BASE_PORT, _USUAL_BASE_PORT + 256)
+"""One daemon can hold 9 ports, so the usual 32 are soon taken: see `port_range_advice`."""
+
 # One `#` comment, repeated key or empty value, and liblsl goes back to multicast.
 _LOOPBACK = """\
 [ports]
 IPv6 = disable
+MulticastPort = {multicast_port}
+BasePort = {base_port}
+PortRange = {n_ports}
 [multicast]
 ResolveScope = machine
 ListenAddress = 127.0.0.1
-MachineAddresses = {127.0.0.1}
+MachineAddresses = {{127.0.0.1}}
 [lab]
-KnownPeers = {127.0.0.1}
+KnownPeers = {{127.0.0.1}}
 """
 
 
@@ -48,32 +55,43 @@ def local_clock() -> float:
     return float(load_pylsl().local_clock())
 
 
-def loopback_config(session_id: str = "default") -> str:
-    """Return the text of an lsl_api.cfg under which discovery stays on this machine.
+def port_range_advice() -> str | None:
+    """Why a running stream may stay hidden, if the configuration relies on `KnownPeers`.
 
-    Parameters
-    ----------
-    session_id : str
-        Letters, digits, `-` and `_`. Only programs with the same id see each other's streams.
+    Every outlet, and every search under way, takes a UDP port of the range. An outlet that opens
+    while all are taken gets a random port, and keeps it. Multicast still finds it, but known peers
+    are asked only on the range. A query to the shared port of one address reaches only one outlet:
+    on Linux the newest, which is usually the daemon's own.
+    """
+    config = _users_config()
+    if not re.search(r"^\s*KnownPeers\s*=\s*\{\s*[^\s}]", config, re.MULTILINE):
+        return None
+    numbers = dict(re.findall(r"^\s*(BasePort|PortRange)\s*=\s*(\d+)", config, re.MULTILINE))
+    first = int(numbers.get("BasePort", _USUAL_BASE_PORT))
+    last = first + int(numbers.get("PortRange", _USUAL_PORT_RANGE)) - 1
+    return (
+        f"KnownPeers misses a stream that started while UDP ports {first} to {last} were all "
+        "taken: raise PortRange in lsl_api.cfg on both sides, and restart both."
+    )
+
+
+def loopback_config(session_id: str = "default", ports: range = _LOOPBACK_PORTS) -> str:
+    """The text of an lsl_api.cfg under which discovery stays on this machine.
+
+    Only programs with the same session id see each other's streams, but all sessions compete for
+    the ports. The port just below `ports` is used too, as the one that outlets share.
     """
     if not re.fullmatch(r"[\w-]+", session_id, re.ASCII):
         raise ValueError(f"a session id is letters, digits, - and _, not {session_id!r}")
-    return f"{_LOOPBACK}SessionID = {session_id}\n{_FATAL_LOG_ONLY}"
+    head = _LOOPBACK.format(multicast_port=ports[0] - 1, base_port=ports[0], n_ports=len(ports))
+    return f"{head}SessionID = {session_id}\n{_FATAL_LOG_ONLY}"
 
 
 @contextmanager
 def lsl_on_this_machine(session_id: str = "default") -> Iterator[None]:
     """Keep LSL discovery on loopback, in this process and its children.
 
-    Parameters
-    ----------
-    session_id : str
-        Letters, digits, `-` and `_`. Only programs with the same id see each other's streams.
-
-    Raises
-    ------
-    RuntimeError
-        If LSL has been used already, because liblsl reads its configuration only once.
+    Raises `RuntimeError` if LSL has been used already: liblsl reads its configuration only once.
     """
     if load_pylsl.cache_info().currsize:
         raise RuntimeError("liblsl is already loaded, and would not read a new configuration")

@@ -86,14 +86,14 @@ def assess_streams(found: "list[FoundStream]", settings: "Settings | None") -> I
 
     The streams must be fully described. Without `settings`, no profile, montage or rate is applied.
     """
-    from cogmeter.sources.lsl.discovery import NOTHING_VISIBLE
+    from cogmeter.sources.lsl.discovery import explain_absence
 
     headsets = [x for x in settings.headsets if not x.device] if settings else []
     if not found:
         if settings and not headsets and not settings.all_streams:
             yield Line("ok", "None is visible, and a device that is read directly needs none.")
         else:
-            yield Line("note", NOTHING_VISIBLE)
+            yield Line("note", explain_absence())
         return
     eeg = [each for each in found if each.is_eeg and not each.is_demo]
     takes_the_only = len(eeg) == 1 and any(x.stream is None for x in headsets)

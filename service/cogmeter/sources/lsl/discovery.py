@@ -16,7 +16,7 @@ from cogmeter.eeg import SignalInfo
 from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
 from cogmeter.limits import MAX_CHANNELS, MAX_RATE_HZ
-from cogmeter.process.liblsl import load_pylsl
+from cogmeter.process.liblsl import load_pylsl, port_range_advice
 from cogmeter.sources.live import StreamLost, printable
 from cogmeter.sources.profiles import StreamDescription, is_eeg, positive_number
 from cogmeter.sources.stream_header import describe_header
@@ -152,7 +152,7 @@ def read_signal_info(stream_info: Any, description: StreamDescription) -> Signal
 
 WAIT_S = 1.0
 """Long enough for liblsl's second round of queries, which goes to its known peers."""
-NOTHING_VISIBLE = (
+_NOTHING_VISIBLE = (
     "No LSL streams are visible. Start the amplifier's LSL program. If it runs on another "
     "machine, or this is a container, check the firewall and KnownPeers in lsl_api.cfg."
 )
@@ -328,7 +328,7 @@ def choose_eeg_stream(name: str | Sender | None, wait_s: float = WAIT_S) -> EegC
         return EegChoice(answering[0], "", visible)
     if candidates:
         return EegChoice(None, f"{candidates[0]} {NO_ANSWER}", visible)
-    return EegChoice(None, _absence(name, visible), visible)
+    return EegChoice(None, explain_absence(name, visible), visible)
 
 
 def from_resolved(handle: Any) -> FoundStream:
@@ -406,9 +406,14 @@ def _ambiguity(name: str | None, streams: Sequence[FoundStream]) -> str:
     return f"There are {len(streams)} {what}: {listing([str(each) for each in streams])}. {remedy}"
 
 
-def _absence(name: str | None, streams: Sequence[FoundStream]) -> str:
+def explain_absence(name: str | None = None, visible: Sequence[FoundStream] = ()) -> str:
+    """What to tell a user whose stream is not among the visible ones."""
+    return " ".join(filter(None, (_what_is_visible(name, visible), port_range_advice())))
+
+
+def _what_is_visible(name: str | None, streams: Sequence[FoundStream]) -> str:
     if not streams:
-        return NOTHING_VISIBLE
+        return _NOTHING_VISIBLE
     visible = listing(sorted(f"{x.name!r} (type {x.description.type!r})" for x in streams))
     if name is None:
         return f"No stream looks like a headset's EEG. Visible: {visible}. --stream takes a name."
