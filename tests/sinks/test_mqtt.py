@@ -1,10 +1,11 @@
 """The MQTT sink against a real Mosquitto."""
 
 import asyncio
-import itertools
 import logging
+import os
 import signal
 import sys
+from types import SimpleNamespace
 
 import aiomqtt
 import pytest
@@ -68,16 +69,21 @@ def test_an_absent_broker_is_reported_once_and_nothing_arrives_late(tmp_path, ca
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
 def test_a_stalled_broker_is_not_sent_a_backlog(tmp_path, monkeypatch):
-    monkeypatch.setattr(mqtt, "MAX_AGE_S", 0.2)
+    now_s, usual_timeout_s = [0.0], mqtt_client.REPLY_TIMEOUT_S
+    monkeypatch.setattr(mqtt, "time", SimpleNamespace(monotonic=lambda: now_s[0]))
     monkeypatch.setattr(mqtt_client, "REPLY_TIMEOUT_S", 1.5)
 
     async def scenario(broker, subscriber):
         async with MqttSink(parse_broker(broker.url), "ann") as sink:
             await eventually(lambda: sink.connected)
             broker.process.send_signal(signal.SIGSTOP)
-            for seq in itertools.takewhile(lambda _: sink.connected, itertools.count()):
+            await asyncio.to_thread(os.waitpid, broker.process.pid, os.WUNTRACED)
+            for seq in range(15):
+                now_s[0] = seq * mqtt.MAX_AGE_S / 2
                 sink.publish(estimate(seq))
-                await asyncio.sleep(0.1)
+                await asyncio.sleep(0)  # The sink gets its turn between estimates.
+            await eventually(lambda: not sink.connected)
+            monkeypatch.setattr(mqtt_client, "REPLY_TIMEOUT_S", usual_timeout_s)
             broker.process.send_signal(signal.SIGCONT)
             await eventually(lambda: sink.connected)
             sink.publish(estimate(-1))

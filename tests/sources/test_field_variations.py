@@ -1,8 +1,8 @@
 """Variations of the shapes that users bring: stored codes, untidy sidecars, bursts and losses."""
 
 import re
-import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import edfio
 import mne
@@ -184,13 +184,14 @@ def test_a_short_export_that_came_in_bursts_keeps_its_rate(read):  # noqa: F811
 
 
 def test_streams_does_not_take_the_wait_for_a_rate_for_silence(monkeypatch):
-    monkeypatch.setattr(streams, "_SILENT_S", 0.3)
+    now_s = [0.0]
+    monkeypatch.setattr(streams, "time", SimpleNamespace(monotonic=lambda: now_s[0]))
     sender = outlet(name := unique_name(), rate_hz=0)
     stream = until(lambda: choose_eeg_stream(name, 0.3).stream)
 
     def send():
         assert sender.wait_for_consumers(PATIENCE_S)
-        time.sleep(0.4)  # The delay is what is tested.
+        now_s[0] += 2 * streams._SILENT_S  # The reader cannot open before it has samples.
         sender.push_chunk(SIGNAL_UV[:1000], (local_clock() + np.arange(-1000, 0) / 250).tolist())
 
     with ThreadPoolExecutor() as pool:
