@@ -3,8 +3,8 @@
 python3 run.py demo          any cogmeter command, with its options
 python3 run.py test          the tests, with any of pytest's options
 python3 run.py test --quick  only the tests that take a moment
-python3 run.py lint          ruff, mypy and import-linter
-python3 run.py lint mypy     one of ruff, mypy and lint-imports, with its options
+python3 run.py lint          ruff, mypy, import-linter, and ESLint and tsc for JavaScript
+python3 run.py lint mypy     one of ruff, mypy, lint-imports and javascript, with its options
 """
 
 import hashlib
@@ -18,7 +18,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
-CHECKS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
+CHECKS = (
+    ["ruff", "check"],
+    ["ruff", "format", "--check"],
+    ["mypy"],
+    ["lint-imports"],
+    ["javascript"],
+)
 
 
 def install(extra: str) -> None:
@@ -49,6 +55,11 @@ def call(program: str, *arguments: str, cwd: Path | None = None) -> int:
         return child.wait()
 
 
+def lint(tool: str, *arguments: str) -> int:
+    program = ["python", ".ci/javascript/check.py"] if tool == "javascript" else [tool]
+    return call(*program, *arguments, cwd=ROOT)
+
+
 def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit(f"cogmeter needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
@@ -69,7 +80,7 @@ def main(arguments: list[str]) -> int:
             )
         install("test,lint")
         checks = [chosen] if chosen else CHECKS
-        return max(call(*check, cwd=ROOT) for check in checks)
+        return max(lint(*check) for check in checks)
     install("")
     return call("cogmeter", *arguments)
 
