@@ -9,10 +9,10 @@ import pytest
 
 import cogmeter
 from cogmeter.daemon.config import load_settings
-from cogmeter.people.account import account_of
 from cogmeter.people.corrections import dismissals_of
 from cogmeter.people.history import History
 from cogmeter.people.trend import Device
+from cogmeter.people.trend_text import describe_trend
 from cogmeter.sources.profiles import load_profile
 
 STORED = Path(__file__).parent / "stored" / "format-1"
@@ -44,19 +44,19 @@ def test_a_history(tmp_path):
     sitting = history.last_sitting("ann")
     assert (sitting["person"], sitting["features"]["theta_alpha_ratio"]) == ("Ann", 1.6966)
     assert history.undelivered("ann") == [sitting]
-    account = account_of(history, "Ann")
-    assert account["extent"].startswith("1 sitting on 1 day")
-    assert account["recency"].endswith("days ago.")
+    description = describe_trend(history, "Ann")
+    assert description["extent"].startswith("1 sitting on 1 day")
+    assert description["recency"].endswith("days ago.")
 
 
 def test_a_history_of_format_2(tmp_path):
     history = History(tmp_path / "history.sqlite3")
     with contextlib.closing(sqlite3.connect(history.path)) as db:
         db.executescript((STORED.with_name("format-2") / "history.sql").read_text(encoding="utf-8"))
-    sittings, account = history.sittings("Ann"), account_of(history, "Ann")
+    sittings, description = history.sittings("Ann"), describe_trend(history, "Ann")
     assert [x.status for x in sittings] == ["counted", "confirmed", "held", "left_out"]
     assert history.undelivered("ann") == [sittings[-1].fields]
-    assert (account["notes"][0]["text"], account["stale_after_days"]) == ("had flu", 10)
+    assert (description["notes"][0]["text"], description["stale_after_days"]) == ("had flu", 10)
     assert dismissals_of(history, "Ann") == {Device.of(sittings[0].fields).id: date(2026, 9, 1)}
 
 

@@ -9,8 +9,8 @@ import jsonschema
 import pytest
 
 import cogmeter.scoring
-from cogmeter.people.account import account_of
 from cogmeter.people.history import History
+from cogmeter.people.trend_text import describe_trend
 from support import processes
 from support.console import sending
 from support.home import send
@@ -61,7 +61,7 @@ def test_a_replay_gives_the_sitting_that_score_gives(
         *("sitting_id", "person", "source", "history_status", "history_reason")
     }
     assert (heard["source"], heard["history_status"]) == ("replay", "left_out")
-    assert account_of(history, name)["state"] == "empty"
+    assert describe_trend(history, name)["state"] == "empty"
     assert heard["person"] == name
     assert heard["probabilities"] == pytest.approx(expected["probabilities"], abs=1e-3)
     for field in set(expected) - {"id", "t", "time", "probabilities"}:

@@ -24,10 +24,10 @@ from cogmeter.console.home import add_home_routes
 from cogmeter.control import NotFound
 from cogmeter.errors import UserError
 from cogmeter.people import backup
-from cogmeter.people.account import account_of
 from cogmeter.people.filing import left_out
 from cogmeter.people.history import History
 from cogmeter.people.notes import add_note, notes_of
+from cogmeter.people.trend_text import describe_trend
 from cogmeter.sources.simulator import SimulatedWearer
 from support.home import fill, rest_message
 
@@ -55,7 +55,7 @@ def test_a_sitting_is_left_out_brought_back_moved_and_deleted(history):
     short = ids[3][:8]
 
     def n_counted():
-        return int(account_of(history, "Ann")["extent"].split()[0])
+        return int(describe_trend(history, "Ann")["extent"].split()[0])
 
     assert "Left out: dozed off" in command("leave-out", short.upper(), "--reason", "dozed off")
     assert n_counted() == len(ids) - 1
@@ -92,8 +92,8 @@ def test_a_note_reaches_the_charts_the_report_and_the_export_as_text(history, tm
     month_of_sittings(history)
     day, text = date.today() - timedelta(9), "=new <b>medication</b>"
     command("note", "add", text, "--date", day)
-    account = account_of(history, "Ann")
-    chart = account["indicators"][0]["chart"]
+    description = describe_trend(history, "Ann")
+    chart = description["indicators"][0]["chart"]
     points = [x for x in history.sittings("Ann") if x.is_usable]
     first, last = (x.time.astimezone().date() for x in (points[0], points[-1]))
     (mark,) = chart["notes"]
@@ -188,7 +188,7 @@ def test_a_backup_taken_while_sittings_arrive_restores_whole(history, tmp_path):
     elsewhere = History(tmp_path / "other" / "history.sqlite3")
     assert backup.restore(elsewhere, path).copy is None
     assert dump(elsewhere.path) == dump(path)
-    assert account_of(elsewhere, "Ann") == account_of(history, "Ann")
+    assert describe_trend(elsewhere, "Ann") == describe_trend(history, "Ann")
     saved = ids(elsewhere)
     assert (
         saved == confirmed[: len(saved)] == [x["sitting_id"] for x in elsewhere.undelivered("den")]
@@ -283,8 +283,8 @@ def test_the_routes_do_what_the_commands_do(history, tmp_path):
             await call("POST", f"{one}/confirm", 404)
             await call("POST", "notes", 400, json={"text": "flu", "day": "2024-01-01"})
             note = await call("POST", "notes", json={"text": "flu"})
-            account = await call("POST", "trend/stale-after", json={"days": 30})
-            assert (account["notes"], account["stale_after_days"]) == ([note], 30)
+            description = await call("POST", "trend/stale-after", json={"days": 30})
+            assert (description["notes"], description["stale_after_days"]) == ([note], 30)
             await call("DELETE", f"notes/{note['id']}")
             assert await call("GET", "notes") == {"notes": []}
             await call("POST", "trend/dismiss", 404, json={"id": "none"})

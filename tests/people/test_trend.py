@@ -11,13 +11,12 @@ import trend as simulation
 from cogmeter.daemon import home
 from cogmeter.daemon.home import HistoryWriter, UsualWearer
 from cogmeter.errors import UserError
-from cogmeter.people import account as accounts
-from cogmeter.people import corrections
-from cogmeter.people.account import account_of, dismiss_flags
+from cogmeter.people import corrections, trend_text
 from cogmeter.people.filing import with_status
 from cogmeter.people.history import History
 from cogmeter.people.report import report_html
 from cogmeter.people.trend import trend_of
+from cogmeter.people.trend_text import describe_trend, dismiss_flags
 from cogmeter.sinks.home_assistant import sitting_state
 from support.home import fill
 
@@ -63,21 +62,21 @@ def test_a_change_of_two_months_is_worth_a_look_and_never_called_lasting():
 
 def test_a_new_device_starts_a_reference_and_the_old_one_takes_its_own_up_again(history):
     fill(history, "Ann", days(0, 70) + days(70, 75, SLOW, device=OTHER_DEVICE), ends_days_ago=1)
-    account = account_of(history, "Ann")
-    assert account["headline"] == "Learning the usual range on this device"
-    assert account["indicators"][0]["words"] == "Learning: day 5 of 14"
+    description = describe_trend(history, "Ann")
+    assert description["headline"] == "Learning the usual range on this device"
+    assert description["indicators"][0]["words"] == "Learning: day 5 of 14"
 
     reordered = {**simulation.DEVICE, "electrodes": simulation.DEVICE["electrodes"][::-1]}
     fill(history, "Ann", days(75, 76, device=reordered))
-    account = account_of(history, "Ann")
-    assert (account["state"], len(account["devices"])) == ("steady", 3)
+    description = describe_trend(history, "Ann")
+    assert (description["state"], len(description["devices"])) == ("steady", 3)
 
 
 def test_the_words_follow_a_change_from_its_start_until_it_is_lasting(history):
     def words():
-        account = account_of(history, "Ann")
-        assert account["headline"] in report_html(account)
-        return account["level"], account["headline"], account["indicators"][0]["words"]
+        description = describe_trend(history, "Ann")
+        assert description["headline"] in report_html(description)
+        return description["level"], description["headline"], description["indicators"][0]["words"]
 
     for n_days, level, headline, end in [
         (25, None, "No lasting change", "Often higher, but not flagged"),
@@ -93,39 +92,39 @@ def test_the_words_follow_a_change_from_its_start_until_it_is_lasting(history):
 def test_a_flag_outlasts_its_device_until_it_is_dismissed(history):
     new_device = days(110, 150, device=OTHER_DEVICE)
     fill(history, "Ann", days(0, 70) + days(70, 110, SLOW) + new_device, ends_days_ago=2)
-    account = account_of(history, "Ann")
-    assert (account["state"], account["level"]) == ("flagged", "worth_a_look")
-    (flag,) = account["earlier_flags"]
+    description = describe_trend(history, "Ann")
+    assert (description["state"], description["level"]) == ("flagged", "worth_a_look")
+    (flag,) = description["earlier_flags"]
     assert flag["date"] == str(date.today() - timedelta(42))
-    assert flag["text"] in report_html(account)
+    assert flag["text"] in report_html(description)
 
     assert dismiss_flags(history, "Ann", flag["id"]) == [flag["text"]]
-    assert account_of(History(), "Ann")["state"] == "steady"
+    assert describe_trend(History(), "Ann")["state"] == "steady"
     fill(history, "Ann", days(0, 1, SLOW), ends_days_ago=1)  # The old device again.
-    assert account_of(history, "Ann")["state"] == "flagged"
+    assert describe_trend(history, "Ann")["state"] == "flagged"
     with pytest.raises(UserError, match="current device cannot be dismissed"):
         dismiss_flags(history, "Ann")
     fill(history, "Ann", new_device[:1])
-    assert len(account_of(history, "Ann")["earlier_flags"]) == 1
+    assert len(describe_trend(history, "Ann")["earlier_flags"]) == 1
 
 
 def test_a_history_that_stopped_is_steady_nowhere_and_keeps_its_flag(history):
     fill(history, "Ann", days(0, 70), ends_days_ago=8)
     fill(history, "Ann", days(0, 5, (None, 0)))  # Failed sittings are not recent ones.
     fill(history, "Ann", days(0, 1), ends_days_ago=-400)  # Nor is one from a wrong clock.
-    account = account_of(history, "Ann")
-    assert (account["state"], account["headline"]) == ("stale", "No recent sittings")
-    assert not {"steady"} & {x["state"] for x in account["indicators"]}
-    page = report_html(account)
+    description = describe_trend(history, "Ann")
+    assert (description["state"], description["headline"]) == ("stale", "No recent sittings")
+    assert not {"steady"} & {x["state"] for x in description["indicators"]}
+    page = report_html(description)
     assert "8 days ago" in page
     assert "No lasting change" not in page
     History().set_stale_after_days(8)
-    assert not account_of(history, "Ann")["stale"]
+    assert not describe_trend(history, "Ann")["stale"]
 
     fill(history, "Bob", days(0, 70) + days(70, 170, SLOW), ends_days_ago=100)
-    account = account_of(history, "Bob")
-    assert (account["state"], account["stale"]) == ("flagged", True)
-    assert account["headline"].startswith("No recent sittings. A lasting change in 6")
+    description = describe_trend(history, "Bob")
+    assert (description["state"], description["stale"]) == ("flagged", True)
+    assert description["headline"].startswith("No recent sittings. A lasting change in 6")
 
 
 def test_a_sudden_change_is_held_in_plain_view_and_one_confirmation_lets_it_in(history):
@@ -136,29 +135,29 @@ def test_a_sudden_change_is_held_in_plain_view_and_one_confirmation_lets_it_in(h
         return history.add_past_sittings("Ann", [filed])[0]
 
     def state():
-        return account_of(history, "Ann")["state"]
+        return describe_trend(history, "Ann")["state"]
 
     fill(history, "Ann", days(0, 70), ends_days_ago=6)
     first = sit(SLOW, 5)
     assert (first["history_status"], state()) == ("held", "held")
     assert (sit(USUAL, 4)["history_status"], state()) == ("counted", "steady")
     second, _ = sit(SLOW, 3), sit(USUAL, 2)
-    account = account_of(history, "Ann")
-    assert {account["state"], *(x["state"] for x in account["indicators"])} == {"held"}
-    assert account["extent"].startswith("72 sittings")
-    assert len(account["indicators"][0]["chart"]["held"]) == account["held"]["count"] == 2
-    assert "may have changed suddenly" in report_html(account)
+    description = describe_trend(history, "Ann")
+    assert {description["state"], *(x["state"] for x in description["indicators"])} == {"held"}
+    assert description["extent"].startswith("72 sittings")
+    assert len(description["indicators"][0]["chart"]["held"]) == description["held"]["count"] == 2
+    assert "may have changed suddenly" in report_html(description)
 
     corrections.leave_out(history, first["sitting_id"])
     corrections.confirm(history, second["sitting_id"])
     assert sit(SLOW, 1)["history_status"] == "counted"
-    assert account_of(history, "Ann")["extent"].startswith("74 sittings")
+    assert describe_trend(history, "Ann")["extent"].startswith("74 sittings")
     assert sit(([0.05, 0.05, 0.1, 0.1, 0.7], 12), 0, device=OTHER_DEVICE)["history_reason"] is None
 
 
 def test_an_alpha_peak_that_is_gone_is_not_called_steady(history):
     fill(history, "Ann", days(0, 70) + days(70, 120, (USUAL[0], 0)))
-    peak = account_of(history, "Ann")["indicators"][1]
+    peak = describe_trend(history, "Ann")["indicators"][1]
     assert (peak["name"], peak["state"], peak["recent"]) == ("peak_alpha_hz", "absent", None)
 
 
@@ -184,7 +183,7 @@ def test_home_assistant_sees_a_history_go_stale_with_no_new_sitting(history, mon
     wearer = UsualWearer(SimpleNamespace(usual_person="Ann"), HistoryWriter(history, "den"))
     fill(history, "Ann", days(0, 70))
     assert asyncio.run(wearer.trend_summary()).changed is False
-    for module in (home, accounts):
+    for module in (home, trend_text):
         monkeypatch.setattr(module, "date", NextMonth)
     state = sitting_state(asyncio.run(wearer.trend_summary()))
     assert (state["changed"], state["flagged"]) == (None, None)

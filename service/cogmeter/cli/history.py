@@ -25,8 +25,8 @@ _MOST_HELD = 10
 @history.command("list")
 def list_people() -> None:
     """List the people who have a history."""
-    from cogmeter.people.account import people_of
     from cogmeter.people.history import History
+    from cogmeter.people.trend_text import people_of
 
     store, rows = History(), []
     for each in people_of(store):
@@ -46,37 +46,37 @@ def list_people() -> None:
 @history.command()
 def show(person: PersonArgument = None) -> None:
     """Compare each indicator with the person's own earlier range."""
-    from cogmeter.people.account import account_of
     from cogmeter.people.history import History
+    from cogmeter.people.trend_text import describe_trend
 
-    account = account_of(History(), known_person(person))
-    print(f"{account['person']}: {account['headline']}.")
-    if account["simulated"]:
-        print(account["simulated"])
-    if account["state"] != "empty":  # That headline says the same.
-        print(account["recency"])
-    print(account["detail"], end="\n\n")
-    if held := account["held"]:
+    description = describe_trend(History(), known_person(person))
+    print(f"{description['person']}: {description['headline']}.")
+    if description["simulated"]:
+        print(description["simulated"])
+    if description["state"] != "empty":  # That headline says the same.
+        print(description["recency"])
+    print(description["detail"], end="\n\n")
+    if held := description["held"]:
         print(held["text"])
         print_sittings(held["sittings"][-_MOST_HELD:])
         if held["count"] > _MOST_HELD:
             print("`cogmeter history sittings` lists the earlier ones.")
         print("Decide with: cogmeter history confirm ID, move ID PERSON, or leave-out ID\n")
-    if earlier := account["earlier_flags"]:
+    if earlier := description["earlier_flags"]:
         print(*(each["text"] for each in earlier), sep="\n")
         print("To hide this: cogmeter history dismiss\n")
-    if indicators := account["indicators"]:
+    if indicators := description["indicators"]:
         rows = [(x["title"], x["recent"] or "", x["range"] or "", x["words"]) for x in indicators]
-        when = "Last" if account["stale"] else "Recently"
+        when = "Last" if description["stale"] else "Recently"
         print_table(("Indicator", when, "Usual range", "Trend"), rows)
         print()
-    lines = [account["extent"]] if account["extent"] else []
-    lines += [f"Device, {x['period']}: {x['text']}" for x in account["devices"]]
-    lines += [f"{x['period']}: {x['text']}" for x in account["responses"]]
-    lines += [f"Note, {x['day']}: {x['text']}" for x in account["notes"]]
+    lines = [description["extent"]] if description["extent"] else []
+    lines += [f"Device, {x['period']}: {x['text']}" for x in description["devices"]]
+    lines += [f"{x['period']}: {x['text']}" for x in description["responses"]]
+    lines += [f"Note, {x['day']}: {x['text']}" for x in description["notes"]]
     if lines:
         print(*lines, sep="\n", end="\n\n")
-    print(account["caveat"])
+    print(description["caveat"])
 
 
 @history.command()
@@ -88,14 +88,14 @@ def report(
     ] = None,
 ) -> None:
     """Write one page to print and take to a clinician."""
-    from cogmeter.people.account import account_of
     from cogmeter.people.history import History
     from cogmeter.people.report import report_html
+    from cogmeter.people.trend_text import describe_trend
 
     name = known_person(person)
     output = output or Path(re.sub(r"\W+", "-", f"cogmeter report {name}") + ".html")
     check_output(output, (".html", ".htm"), History().path)
-    _write(output, report_html(account_of(History(), name)).encode())
+    _write(output, report_html(describe_trend(History(), name)).encode())
 
 
 @history.command()

@@ -197,7 +197,7 @@ def remove_note(
 
 def dismiss(person: PersonArgument = None) -> None:
     """Hide the flags that were found with an earlier device."""
-    from cogmeter.people.account import dismiss_flags
+    from cogmeter.people.trend_text import dismiss_flags
 
     print_list("Dismissed:", dismiss_flags(_store(), known_person(person)))
 
@@ -208,7 +208,7 @@ def stale_after(
     ] = None,
 ) -> None:
     """Set after how many days a trend says "no recent sittings"."""
-    from cogmeter.people.account import count_text
+    from cogmeter.people.trend_text import count_text
 
     if days is not None:
         _store().set_stale_after_days(days)

@@ -18,9 +18,9 @@ from cogmeter.control import Headsets, NotFound, headset_of
 from cogmeter.errors import UserError
 from cogmeter.folders import make_private
 from cogmeter.people import backup, corrections, notes
-from cogmeter.people.account import account_of, dismiss_flags
 from cogmeter.people.history import History, NotInHistory
 from cogmeter.people.person import clean_name, person_id
+from cogmeter.people.trend_text import describe_trend, dismiss_flags
 from cogmeter.process.background import run_command
 
 log = logging.getLogger(__name__)
@@ -165,14 +165,14 @@ def add_history_routes(app: web.Application, headsets: Headsets) -> None:
     async def dismiss(request: web.Request) -> object:
         about = await history_and_person(request, headsets)
         await asyncio.to_thread(dismiss_flags, *about, (await read_body(request, _FlagBody)).id)
-        return await asyncio.to_thread(account_of, *about)
+        return await asyncio.to_thread(describe_trend, *about)
 
     @route("POST", "trend/stale-after")
     async def stale_after(request: web.Request) -> object:
         history, person = await history_and_person(request, headsets)
         days = (await read_body(request, _DaysBody)).days
         await asyncio.to_thread(history.set_stale_after_days, days)
-        return await asyncio.to_thread(account_of, history, person)
+        return await asyncio.to_thread(describe_trend, history, person)
 
     @route("GET", "backup")
     async def download(request: web.Request) -> object:

@@ -18,8 +18,8 @@ from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
 from cogmeter.console.history import add_history_routes, history_and_person
 from cogmeter.control import Headsets, headset_of
-from cogmeter.people.account import account_of, people_of
 from cogmeter.people.report import CONTENT_SECURITY_POLICY, export_csv, report_html
+from cogmeter.people.trend_text import describe_trend, people_of
 
 
 class _SittingBody(BaseModel):
@@ -53,13 +53,15 @@ def add_home_routes(app: web.Application, headsets: Headsets) -> None:
     @routes.get("/api/headsets/{id}/trend")
     async def trend(request: web.Request) -> web.Response:
         return web.json_response(
-            await asyncio.to_thread(account_of, *await history_and_person(request, headsets))
+            await asyncio.to_thread(describe_trend, *await history_and_person(request, headsets))
         )
 
     @routes.get("/api/headsets/{id}/trend/report")
     async def report(request: web.Request) -> web.Response:
-        account = await asyncio.to_thread(account_of, *await history_and_person(request, headsets))
-        page = await asyncio.to_thread(report_html, account)
+        description = await asyncio.to_thread(
+            describe_trend, *await history_and_person(request, headsets)
+        )
+        page = await asyncio.to_thread(report_html, description)
         headers = {"Content-Security-Policy": f"{CONTENT_SECURITY_POLICY}; frame-ancestors 'none'"}
         return web.Response(text=page, content_type="text/html", headers=headers)
 

@@ -16,11 +16,11 @@ from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.kinds import timing_of
 from cogmeter.models.bundle import load_model
-from cogmeter.people.account import account_of
 from cogmeter.people.filing import NOT_A_WEARER, left_out, with_status
 from cogmeter.people.history import History
 from cogmeter.people.person import LONGEST_NAME, clean_name, person_id
 from cogmeter.people.summaries import RunSummary
+from cogmeter.people.trend_text import describe_trend
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sinks.home_assistant import TrendSummary
 from cogmeter.sinks.mqtt.hub import Delivery
@@ -321,17 +321,19 @@ class UsualWearer:
 
 
 def _trend_summary(history: History, person: str) -> TrendSummary:
-    account = account_of(history, person)
+    description = describe_trend(history, person)
     newest_first = [x for x in reversed(history.sittings(person)) if x.status != "left_out"]
-    is_steady = account["state"] == "steady"
+    is_steady = description["state"] == "steady"
     return TrendSummary(
         last=next((x.fields for x in newest_first), None),
         last_measured=next((x.fields for x in newest_first if x.is_usable), None),
-        changed=True if account["level"] == "lasting" else False if is_steady else None,
-        trend="no_recent_sittings" if account["stale"] else account["level"] or account["state"],
-        flagged=True if account["level"] else False if is_steady else None,
-        days_since_sitting=account["last_sitting"] and account["last_sitting"]["days_ago"],
-        held_sittings=account["held"]["count"] if account["held"] else 0,
+        changed=True if description["level"] == "lasting" else False if is_steady else None,
+        trend="no_recent_sittings"
+        if description["stale"]
+        else description["level"] or description["state"],
+        flagged=True if description["level"] else False if is_steady else None,
+        days_since_sitting=description["last_sitting"] and description["last_sitting"]["days_ago"],
+        held_sittings=description["held"]["count"] if description["held"] else 0,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cogmeter.demo.wearer import INFO
 from cogmeter.eeg import Chunk, Floats, Message
 from cogmeter.features.resting import BANDS_HZ
+from cogmeter.kinds import timing_of
 from cogmeter.models.bundle import load_model
 from cogmeter.people.history import History
 from cogmeter.people.notes import add_note
@@ -84,7 +85,7 @@ def _score_a_sitting() -> Message:
     pipeline.begin(INFO)
     samples_uv = _wearer(seed=0).read(round(_MEASURED_S * INFO.rate_hz))
     messages = pipeline.push(samples_uv, np.arange(len(samples_uv)) / INFO.rate_hz)
-    return next(each for each in messages + pipeline.finish() if each["kind"] == "rest")
+    return next(each for each in messages + pipeline.finish() if timing_of(each) == "sitting")
 
 
 def _varied(features: Message, to_come: float, rng: np.random.Generator) -> Message:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from cogmeter.errors import UserError
 from cogmeter.folders import make_private
-from cogmeter.people.account import count_text
 from cogmeter.people.history import MIGRATIONS, DamagedHistory, History, connect, transaction
+from cogmeter.people.trend_text import count_text
 
 SUFFIX = ".sqlite3"
 _REPLACED = "history-replaced-"

@@ -28,13 +28,13 @@ _MOST_DEVICES = 3
 _MOST_NOTES = 8
 
 
-def report_html(account: Message) -> str:
+def report_html(description: Message) -> str:
     """Renders the page to take to a clinician.
 
     Parameters
     ----------
-    account
-        What `account_of` gives.
+    description
+        What `describe_trend` gives.
 
     Returns
     -------
@@ -46,7 +46,7 @@ def report_html(account: Message) -> str:
     source = Path(__file__).with_name("report.html.jinja").read_text("utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     return environment.from_string(source).render(
-        account,
+        description,
         policy=CONTENT_SECURITY_POLICY,
         most_devices=_MOST_DEVICES,
         most_notes=_MOST_NOTES,

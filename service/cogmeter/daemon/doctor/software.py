@@ -71,6 +71,7 @@ def check_onnx_runtime(_: Setup) -> Iterator[Line]:
     import numpy as np
 
     from cogmeter.eeg import SignalInfo
+    from cogmeter.kinds import has_load
     from cogmeter.models.bundle import load_model
     from cogmeter.scoring.pipeline import Pipeline
 
@@ -80,7 +81,7 @@ def check_onnx_runtime(_: Setup) -> Iterator[Line]:
     noise_uv = np.random.default_rng(0).normal(size=(n_samples, len(_ELECTRODES)))
     # Summed, so that its power falls with frequency as that of EEG does, and not as muscle's.
     messages = pipeline.push(2 * noise_uv.cumsum(axis=0), np.arange(n_samples) / _RATE_HZ)
-    if any(x["kind"] == "workload" and x["state"] == "ok" for x in messages):
+    if any(has_load(x) and x["state"] == "ok" for x in messages):
         yield Line("ok", "It loads, and the shipped model scores a test signal.")
     else:
         yield Line(

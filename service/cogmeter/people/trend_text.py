@@ -1,7 +1,7 @@
 """A person's history in words: the state of their trend, and what needs somebody's attention.
 
-The terminal, the console, the page and Home Assistant all show what `account_of` gives, so they
-always agree.
+The terminal, the console, the page and Home Assistant all show what `describe_trend` gives, so
+they always agree.
 """
 
 from collections.abc import Sequence
@@ -90,7 +90,7 @@ def people_of(history: History) -> list[Message]:
     return rows
 
 
-def account_of(history: History, person: str) -> Message:
+def describe_trend(history: History, person: str) -> Message:
     """Puts a person's trend into words and charts, as it stands today.
 
     This is the body of `/trend`: a verdict, what waits for a decision, and an entry for each
