@@ -2,15 +2,19 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cogmeter.cli import options
 
+if TYPE_CHECKING:
+    from cogmeter.review.playback import PlaybackOptions
+
 log = logging.getLogger(__name__)
 
 
+@options.with_playback_options
 def export(
     file: Annotated[Path, typer.Argument(help="A recording.", show_default=False)],
     bids: Annotated[
@@ -19,24 +23,13 @@ def export(
     subject: Annotated[str, typer.Option(metavar="LABEL", help="A code, not a name.")] = "01",
     session: Annotated[str | None, typer.Option(metavar="LABEL", show_default="none")] = None,
     task: Annotated[str, typer.Option(metavar="LABEL")] = "workload",
-    model: options.ScoringModels = None,
-    person: options.ScoringPerson = None,
-    profile: options.Profile = None,
-    montage: options.Montage = None,
-    stream: options.XdfStream = None,
-    rate: options.Rate = None,
-    baseline_seconds: options.BaselineSeconds = None,
-    window_seconds: options.WindowSeconds = None,
-    label: options.Label = None,
-    learn: options.ScoringLearn = None,
-    mains_hz: options.MainsHz = None,
-    screening: options.Screening = False,
-    ignore_events: options.IgnoreEvents = False,
+    *,
+    chosen: "PlaybackOptions",
 ) -> None:
     """Write a recording as BIDS, with its markers as events and its load as a derivative."""
     from cogmeter.review.bids import BidsTarget, write_bids
     from cogmeter.review.export import estimate_rows
-    from cogmeter.review.playback import Playback, PlaybackOptions
+    from cogmeter.review.playback import Playback
 
     target = BidsTarget(
         bids,
@@ -45,24 +38,7 @@ def export(
         task.removeprefix("task-"),
     )
     target.check()
-    chosen = PlaybackOptions(
-        models=model or (),
-        person=person,
-        profile=profile,
-        montage=montage,
-        stream=stream,
-        rate_hz=rate,
-        baseline_seconds=baseline_seconds,
-        window_seconds=window_seconds,
-        labels=label or (),
-        learn=learn,
-        mains_hz=mains_hz,
-        screening=screening,
-        ignore_events=ignore_events,
-    )
     playback = Playback(file, chosen)
     rows = estimate_rows(playback.messages(), playback.recording.markers, playback.label_rules)
-    log.info(
-        "Wrote %s.",
-        write_bids(target, playback.recording, rows, mains_hz or playback.recording.mains_hz),
-    )
+    mains_hz = chosen.mains_hz or playback.recording.mains_hz
+    log.info("Wrote %s.", write_bids(target, playback.recording, rows, mains_hz))

@@ -1,7 +1,10 @@
 """Options that several commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -78,78 +81,93 @@ WindowSeconds = Annotated[
         show_default="the model's",
     ),
 ]
-ScoringModels = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="NAME_OR_FILE",
-        help="Repeatable.",
-        show_default="as recorded, the person's, or workload",
-    ),
-]
-ScoringPerson = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The wearer: runs and stores their model.")
-]
 XdfStream = Annotated[
     str | None, typer.Option(metavar="NAME", help="Which EEG stream of an XDF file.")
 ]
-BaselineSeconds = Annotated[
-    float | None,
-    typer.Option(
-        help="The first usable seconds are taken to be low load.", show_default="as recorded, or 60"
-    ),
-]
-ScoringLearn = Annotated[
-    bool | None,
-    typer.Option(
-        "--learn/--no-learn",
-        help="Adapt the workload model as each labelled block ends.",
-        show_default="as recorded, or off",
-    ),
-]
 MainsHz = Annotated[int | None, typer.Option(help="50 or 60.", show_default="as recorded, or both")]
-IgnoreEvents = Annotated[
-    bool,
-    typer.Option(
-        "--ignore-events", help="Leave out the settings and changes that the daemon recorded."
-    ),
-]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Processes.", show_default="every core")]
 
 
+def _playback_options(
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME_OR_FILE",
+            help="Repeatable.",
+            show_default="as recorded, the person's, or workload",
+        ),
+    ] = None,
+    person: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The wearer: runs and stores their model.")
+    ] = None,
+    profile: Profile = None,
+    montage: Montage = None,
+    stream: XdfStream = None,
+    rate: Rate = None,
+    baseline_seconds: Annotated[
+        float | None,
+        typer.Option(
+            help="The first usable seconds are taken to be low load.",
+            show_default="as recorded, or 60",
+        ),
+    ] = None,
+    window_seconds: WindowSeconds = None,
+    label: Label = None,
+    learn: Annotated[
+        bool | None,
+        typer.Option(
+            "--learn/--no-learn",
+            help="Adapt the workload model as each labelled block ends.",
+            show_default="as recorded, or off",
+        ),
+    ] = None,
+    mains_hz: MainsHz = None,
+    screening: Screening = False,
+    ignore_events: Annotated[
+        bool,
+        typer.Option(
+            "--ignore-events", help="Leave out the settings and changes that the daemon recorded."
+        ),
+    ] = False,
+) -> None:
+    """The options of `score`, `report` and `export`. Each sets a field of `PlaybackOptions`."""
+
+
+def with_playback_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the playback options, in the place of its keyword parameter `chosen`."""
+    group = inspect.signature(_playback_options).parameters
+    signature = inspect.Signature(
+        [
+            each.replace(kind=each.POSITIONAL_OR_KEYWORD)
+            for name, own in inspect.signature(command).parameters.items()
+            for each in (group.values() if name == "chosen" else [own])
+        ]
+    )
+
+    def call(*positional: Any, **named: Any) -> None:
+        from cogmeter.review.playback import PlaybackOptions  # Slow, and `--help` needs none of it.
+
+        bound = signature.bind(*positional, **named)
+        bound.apply_defaults()
+        given = {name: bound.arguments.pop(name) for name in group}
+        models, labels = given.pop("model") or (), given.pop("label") or ()
+        chosen = PlaybackOptions(models=models, labels=labels, rate_hz=given.pop("rate"), **given)
+        command(**bound.arguments, chosen=chosen)
+
+    # Typer reads a command's options from its signature and its annotations.
+    functools.update_wrapper(call, command)
+    call.__dict__["__signature__"] = signature
+    call.__annotations__ = {name: x.annotation for name, x in signature.parameters.items()}
+    return call
+
+
 def comma_separated(text: str | None) -> tuple[str, ...] | None:
-    """Splits an option such as `--channels`.
-
-    Parameters
-    ----------
-    text
-        Items between commas, or None if the option was not given.
-
-    Returns
-    -------
-    tuple of str or None
-        The items without spaces around them, or None if there is no text.
-    """
+    """The items of an option such as `--channels`, without spaces. None if there is no text."""
     return tuple(part.strip() for part in text.split(",") if part.strip()) if text else None
 
 
 def key_values(pairs: list[str] | None) -> dict[str, str]:
-    """Reads the `--set` options.
-
-    Parameters
-    ----------
-    pairs
-        Each as `KEY=VALUE`, or None if there are none.
-
-    Returns
-    -------
-    dict
-        The values as text. The last one of a key counts.
-
-    Raises
-    ------
-    UserError
-        If one has no `=`.
-    """
+    """Reads the `KEY=VALUE` pairs of `--set`. The last value of a key counts."""
     if wrong := [pair for pair in pairs or () if "=" not in pair]:
         raise UserError(f"--set {wrong[0]} has no value. Write KEY=VALUE, such as stop_s=1.5.")
     return {key.strip(): value.strip() for key, value in (x.split("=", 1) for x in pairs or ())}

@@ -5,13 +5,16 @@ import logging
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cogmeter.cli import options
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS, timing_of
+
+if TYPE_CHECKING:
+    from cogmeter.review.playback import PlaybackOptions
 
 log = logging.getLogger(__name__)
 
@@ -21,21 +24,11 @@ class Format(StrEnum):
     CSV = "csv"
 
 
+@options.with_playback_options
 def score(
     file: Annotated[Path, typer.Argument(help="A recording.", show_default=False)],
-    model: options.ScoringModels = None,
-    person: options.ScoringPerson = None,
-    profile: options.Profile = None,
-    montage: options.Montage = None,
-    stream: options.XdfStream = None,
-    rate: options.Rate = None,
-    baseline_seconds: options.BaselineSeconds = None,
-    window_seconds: options.WindowSeconds = None,
-    label: options.Label = None,
-    learn: options.ScoringLearn = None,
-    mains_hz: options.MainsHz = None,
-    screening: options.Screening = False,
-    ignore_events: options.IgnoreEvents = False,
+    *,
+    chosen: "PlaybackOptions",
     quality: Annotated[
         bool, typer.Option("--quality", help="Print the per-electrode quality reports too.")
     ] = False,
@@ -48,27 +41,12 @@ def score(
     """Run a recording through the daemon's pipeline, and print its estimates as JSON or CSV."""
     from cogmeter.review.conditions import absent_warning
     from cogmeter.review.export import write_csv
-    from cogmeter.review.playback import Playback, PlaybackOptions
+    from cogmeter.review.playback import Playback
 
     if quality and output_format == Format.CSV:
         raise UserError("--quality has no place in CSV. Leave it out, or give --format json.")
     if condition and output_format != Format.CSV:
         raise UserError("--condition fills a column of the CSV. Add --format csv, or leave it out.")
-    chosen = PlaybackOptions(
-        models=model or (),
-        person=person,
-        profile=profile,
-        montage=montage,
-        stream=stream,
-        rate_hz=rate,
-        baseline_seconds=baseline_seconds,
-        window_seconds=window_seconds,
-        labels=label or (),
-        learn=learn,
-        mains_hz=mains_hz,
-        screening=screening,
-        ignore_events=ignore_events,
-    )
     playback = Playback(file, chosen)
     # On a terminal, the estimates themselves show the progress.
     messages = playback.messages(progress=not sys.stdout.isatty())
