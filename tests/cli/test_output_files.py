@@ -1,13 +1,11 @@
 """No output option of any command replaces anything but an earlier output."""
 
 import re
-from pathlib import Path
 
 import pytest
 import typer
 from typer.testing import CliRunner
 
-import cogmeter
 from cogmeter.cli.main import app
 from cogmeter.cli.output_files import check_output
 from cogmeter.errors import UserError
@@ -111,17 +109,15 @@ def test_an_empty_file_and_an_earlier_output_are_replaced(folder, tmp_path, line
         assert path.stat().st_size
 
 
-def test_the_pages_of_the_first_release_and_of_evaluate_are_replaced(tmp_path):
+def test_the_pages_of_the_first_release_are_replaced(tmp_path):
     head = (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         '<meta http-equiv="Content-Security-Policy" content="default-src {}">\n<title>{}</title>'
     )
-    template = (Path(cogmeter.__file__).parent / "training/report/report.html.jinja").read_text()
     for text in (
         "\n\n" + head.format("'none'; img-src data:; style-src 'unsafe-inline'", "Evaluation of a"),
         head.format("&#39;none&#39;; style-src &#39;unsafe-inline&#39;", "Resting EEG at home: A"),
-        template[template.index("<!doctype") :],
     ):
         (path := tmp_path / "a.html").write_text(text)
         check_output(path, (".html",))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cogmeter.cli.output_files import check_output
 from cogmeter.cli.score import score
 from cogmeter.errors import UserError
 from cogmeter.features.resting import TEN_TWENTY
@@ -110,7 +111,9 @@ def test_a_trained_cascade_loads_and_screens(study, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["probabilities"]["severe"] > 0.5
 
 
-def test_the_report_has_both_steps_and_says_once_that_it_is_not_a_diagnosis(study, capsys):
+def test_the_report_has_both_steps_and_says_once_that_it_is_not_a_diagnosis(
+    study, capsys, tmp_path
+):
     evaluation = evaluate(study, "reference-cascade", exhibits=True, permutations=19, n_jobs=1)
     assert evaluation.results["reference-cascade"].figures.balanced_accuracy > 0.75
     first, second, trees = evaluation.exhibits
@@ -119,6 +122,11 @@ def test_the_report_has_both_steps_and_says_once_that_it_is_not_a_diagnosis(stud
     assert strongest == {"mild": "alpha1", "severe": "theta"}
     assert list(trees.trees) == ["control", "mild", "severe"]
     page = html_report(evaluation)
+    (written := tmp_path / "report.html").write_text(page, "utf-8")
+    check_output(written, (".html",))
+    written.write_text(page.replace("<title>", "<title>My "), "utf-8")
+    with pytest.raises(UserError, match="not a page that cogmeter wrote"):
+        check_output(written, (".html",))
     assert (page.count("not a diagnosis"), page.count("<img")) == (1, 5)
     print_evaluation(evaluation)
     assert capsys.readouterr().out.count("not a diagnosis") == 1

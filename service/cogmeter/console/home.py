@@ -18,7 +18,8 @@ from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
 from cogmeter.console.history import add_history_routes, history_and_person
 from cogmeter.control import Headsets, headset_of
-from cogmeter.people.report import CONTENT_SECURITY_POLICY, export_csv, report_html
+from cogmeter.pages import CONTENT_SECURITY_POLICY
+from cogmeter.people.report import export_csv, report_html
 from cogmeter.people.trend_text import describe_trend, people_of
 
 

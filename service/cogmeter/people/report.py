@@ -9,11 +9,10 @@ import csv
 import io
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time
-from importlib.metadata import version
-from pathlib import Path
 
 from cogmeter.eeg import Message
 from cogmeter.features.resting import BANDS_HZ, REGIONS
+from cogmeter.pages import render_page
 from cogmeter.people import trend as trend_rules
 from cogmeter.people.history import Entry, History
 from cogmeter.people.notes import notes_of
@@ -21,39 +20,19 @@ from cogmeter.people.trend import day_text
 
 # The page to take to a clinician. It needs no other file, and prints on one A4 sheet.
 
-CONTENT_SECURITY_POLICY = (
-    "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
-)
 _MOST_DEVICES = 3
 _MOST_NOTES = 8
 
 
 def report_html(description: Message) -> str:
-    """Renders the page to take to a clinician.
-
-    Parameters
-    ----------
-    description
-        What `describe_trend` gives.
-
-    Returns
-    -------
-    str
-        An HTML document with no script.
-    """
-    from jinja2 import Environment, StrictUndefined  # The daemon seldom needs it.
-
-    source = Path(__file__).with_name("report.html.jinja").read_text("utf-8")
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    return environment.from_string(source).render(
-        description,
-        policy=CONTENT_SECURITY_POLICY,
-        most_devices=_MOST_DEVICES,
-        most_notes=_MOST_NOTES,
-        rule=trend_rules,
-        today=day_text(date.today()),
-        version=version("cogmeter"),
-    )
+    """Renders what `describe_trend` gives as the page to take to a clinician. It has no script."""
+    values = {
+        "most_devices": _MOST_DEVICES,
+        "most_notes": _MOST_NOTES,
+        "rule": trend_rules,
+        "today": day_text(date.today()),
+    }
+    return render_page("people/report.html.jinja", description | values)
 
 
 # A person's history as CSV that a spreadsheet can open safely.
@@ -70,19 +49,9 @@ _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
 def export_csv(history: History, person: str) -> bytes:
-    """Exports a person's history, with a row for each sitting, evoked response and note.
+    """A person's history as CSV, with a row for each sitting, evoked response and note.
 
-    Parameters
-    ----------
-    history
-        The store to read.
-    person
-        Their name.
-
-    Returns
-    -------
-    bytes
-        CSV with `COLUMNS`, in UTF-8. It has a byte order mark, which Excel needs.
+    It is UTF-8 with a byte order mark, which Excel needs.
     """
     known = history.find(person)
     text = io.StringIO()
@@ -126,13 +95,7 @@ def _rows(entry: Entry) -> Iterator[Message]:
 
 
 def escape_formula(cell: object) -> object:
-    """Makes a cell safe for a spreadsheet, which runs text that looks like a formula.
-
-    Parameters
-    ----------
-    cell
-        Untrusted text, such as a name or a marker. Any other value is returned as it is.
-    """
+    """Makes untrusted text safe for a spreadsheet, which runs formulas. Other values pass."""
     if not isinstance(cell, str):
         return cell
     text = "".join(each if each.isprintable() else " " for each in cell).strip()

@@ -10,16 +10,14 @@ last labelled block.
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from statistics import fmean
 
-from jinja2 import Environment, StrictUndefined
-
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
+from cogmeter.pages import render_page
 from cogmeter.review.charts import dot_chart, load_chart
 from cogmeter.review.comparisons import Comparisons
 from cogmeter.review.figures import clock, figures_of, files_by_note, listed, shortened
@@ -27,9 +25,6 @@ from cogmeter.review.playback import PlaybackOptions
 from cogmeter.review.study import Study, read_study
 from cogmeter.review.summary import BANDS_HZ, LEAST_TESTED_S, Electrode, RecordingSummary
 
-CONTENT_SECURITY_POLICY = (
-    "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
-)
 # These keep the page under 5 MB. The JSON has everything.
 _MOST_CONDITIONS = 24
 _MOST_CHARTS = 30
@@ -45,28 +40,10 @@ def write_report(
     json_path: Path | None = None,
     conditions: Sequence[str] = (),
 ) -> Message:
-    """Scores recordings, and writes their report.
+    """Scores recordings or a manifest, writes their report, and returns what the JSON holds.
 
-    Parameters
-    ----------
-    files
-        One recording, several, or a manifest.
-    options
-        Those of `score`.
-    page_path, json_path
-        The files to write. The caller checks that they may be replaced.
-    conditions
-        The texts of `--condition`.
-
-    Returns
-    -------
-    dict
-        What the JSON holds.
-
-    Raises
-    ------
-    UserError
-        If no recording can be scored, or a file cannot be written.
+    The caller checks that the two files may be replaced. `conditions` are the texts of
+    `--condition`.
     """
     study = read_study(files, options, conditions)
     comparisons = Comparisons(study.recordings)
@@ -94,10 +71,7 @@ def _html(title: str, study: Study, comparisons: Comparisons, figures: Message) 
     longest = sorted(conditions, key=lambda x: (x != reference, -conditions[x]["seconds"]))
     kept = set(longest[:_MOST_CONDITIONS])
     shown = [name for name in conditions if name in kept]
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {
+    filters: dict[str, Callable[..., object]] = {
         "short": shortened,
         "listed": listed,
         "clock": clock,
@@ -108,29 +82,26 @@ def _html(title: str, study: Study, comparisons: Comparisons, figures: Message) 
         "p": lambda x: "–" if x is None else "<0.001" if x < 0.001 else f"{x:.3f}",
         "decibels": lambda ratio: 10 * math.log10(ratio),
     }
-    source = Path(__file__).with_name("report.html.jinja").read_text("utf-8")
-    return environment.from_string(source).render(
-        figures,
-        title=title,
-        policy=CONTENT_SECURITY_POLICY,
-        summaries=recordings,
-        recordings=figures["recordings"][:_MOST_RECORDINGS],
-        models=study.models,
-        trust_counts=Counter(x["trust"] for x in figures["recordings"]),
-        shown=shown,
-        colours={name: f"c{index}" for index, name in enumerate(shown[:_N_COLOURS])},
-        charts=[load_chart(x) for x in recordings[:_MOST_CHARTS]],
-        dots=dot_chart(comparisons, shown),
-        passed_over=list(dict.fromkeys(x for r in recordings for x in r.timeline.passed_over)),
-        electrodes=_electrodes(recordings),
-        reasons=sum((x.reasons for x in recordings), Counter[str]()).most_common(3),
-        n_estimates=sum(x.whole.n_estimates for x in recordings),
-        notes=list(files_by_note(recordings, grave=False).items())[:_MOST_NOTES],
-        bands_hz=BANDS_HZ,
-        least_tested_s=LEAST_TESTED_S,
-        window_s=max(x.window_s for x in recordings),
-        version=version("cogmeter"),
-    )
+    values = {
+        "title": title,
+        "summaries": recordings,
+        "recordings": figures["recordings"][:_MOST_RECORDINGS],
+        "models": study.models,
+        "trust_counts": Counter(x["trust"] for x in figures["recordings"]),
+        "shown": shown,
+        "colours": {name: f"c{index}" for index, name in enumerate(shown[:_N_COLOURS])},
+        "charts": [load_chart(x) for x in recordings[:_MOST_CHARTS]],
+        "dots": dot_chart(comparisons, shown),
+        "passed_over": list(dict.fromkeys(x for r in recordings for x in r.timeline.passed_over)),
+        "electrodes": _electrodes(recordings),
+        "reasons": sum((x.reasons for x in recordings), Counter[str]()).most_common(3),
+        "n_estimates": sum(x.whole.n_estimates for x in recordings),
+        "notes": list(files_by_note(recordings, grave=False).items())[:_MOST_NOTES],
+        "bands_hz": BANDS_HZ,
+        "least_tested_s": LEAST_TESTED_S,
+        "window_s": max(x.window_s for x in recordings),
+    }
+    return render_page("review/report.html.jinja", figures | values, filters)
 
 
 def _signed(value: float | None, n_decimals: int = 2) -> str:

@@ -4,12 +4,9 @@ import base64
 import io
 import warnings
 from collections.abc import Mapping
-from importlib.metadata import version
-from importlib.resources import files
 
 import matplotlib.style
 import numpy as np
-from jinja2 import Environment, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -21,6 +18,7 @@ from sklearn.metrics import roc_auc_score, roc_curve
 from cogmeter.eeg import Floats
 from cogmeter.electrodes import positions
 from cogmeter.models.card import printable
+from cogmeter.pages import render_page
 from cogmeter.training.evaluation.metrics import Predictions, confusion, reliability
 from cogmeter.training.evaluation.results import Evaluation, Result
 from cogmeter.training.report import tables
@@ -43,17 +41,7 @@ WIDTH_IN = 10.0
 
 
 def unit_square(axes: Axes, title: str, across: str, up: str) -> None:
-    """Sets up a plot from 0 to 1 both ways, with a dotted diagonal.
-
-    Parameters
-    ----------
-    axes
-        The plot to change.
-    title
-        Its heading.
-    across, up
-        The labels of the horizontal and the vertical axis.
-    """
+    """Sets up a plot from 0 to 1 both ways, with a dotted diagonal."""
     axes.plot([0, 1], [0, 1], color=INK, linestyle=":", linewidth=0.8)
     axes.set(title=title, xlabel=across, ylabel=up, xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
     axes.set_aspect("equal")
@@ -62,17 +50,7 @@ def unit_square(axes: Axes, title: str, across: str, up: str) -> None:
 def panels(
     n_panels: int, most_across: int, height_in: float, *, shares_x: bool = True
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with a grid of axes on shared scales.
-
-    Parameters
-    ----------
-    n_panels, most_across
-        How many there are in all, and at most in a row.
-    height_in
-        The height of a row, in inches.
-    shares_x
-        False gives each its own horizontal scale.
-    """
+    """A figure with a grid of axes on shared scales. `height_in` is a row's, in inches."""
     n_rows = -(-n_panels // most_across)
     figure = Figure((WIDTH_IN, 0.6 + height_in * n_rows), layout="constrained")
     n_columns = -(-n_panels // n_rows)
@@ -90,18 +68,9 @@ _COLOURED_RADIUS = 0.9  # of the head's radius: no colour is made up further fro
 
 
 def performance_figure(result: Result) -> Figure:
-    """The ROC curve, the confusion matrix and the calibration of one `result`.
+    """The ROC curve, the confusion matrix and the calibration of one `result`, side by side.
 
-    Parameters
-    ----------
-    result
-        One recipe's or model's. If it has figures for each person, the confusion matrix is the mean
-        over people.
-
-    Returns
-    -------
-    Figure
-        Three panels side by side.
+    If it has figures for each person, the confusion matrix is the mean over people.
     """
     figure = Figure((WIDTH_IN, 3.3), layout="constrained")
     roc, matrix, calibration = figure.subplots(1, 3, gridspec_kw={"wspace": 0.12})
@@ -117,18 +86,7 @@ def performance_figure(result: Result) -> Figure:
 
 
 def draw(plot: PlotData) -> Figure:
-    """Draws a plot of the signal, in the way that suits its type.
-
-    Parameters
-    ----------
-    plot
-        One of the types in `plot_types`.
-
-    Returns
-    -------
-    Figure
-        Without the plot's title and caption, which the page sets as text.
-    """
+    """Draws a plot of the signal, without its title and caption, which the page sets as text."""
     match plot:
         case ScalpMaps():
             return _scalp_maps(plot)
@@ -278,16 +236,8 @@ def _draw_scalp(axes: Axes, channels: tuple[str, ...], values: Floats, limit: fl
 def steps_roc(results: Mapping[str, Result]) -> Figure:
     """Draws the ROC curves of all results together, for each step of a screening.
 
-    Parameters
-    ----------
-    results
-        Each recipe's or model's result under its name. All have the same classes.
-
-    Returns
-    -------
-    Figure
-        One panel for the first class against the others. With three classes or more, a second sets
-        the last class against those in between.
+    All have the same classes. One panel sets the first class against the others. With three classes
+    or more, a second sets the last class against those in between.
     """
     classes = [printable(x)[:20] for x in next(iter(results.values())).predictions.classes]
     titles = [f"{classes[0]} against {classes[1] if len(classes) == 2 else 'the others'}"]
@@ -319,17 +269,9 @@ def steps_roc(results: Mapping[str, Result]) -> Figure:
 
 
 def filters(plot: Filters) -> Figure:
-    """The reference filters in one row, and the characteristic filters below them.
+    """One step's reference filters in a row, and its characteristic filters below them.
 
-    Parameters
-    ----------
-    plot
-        The filters of one step of the cascade, each (n_bands, n_regions).
-
-    Returns
-    -------
-    Figure
-        The panels of a row share one colour scale.
+    Each is (n_bands, n_regions). The panels of a row share one colour scale.
     """
     n_across = max(len(plot.references), len(plot.characteristic), 3)
     figure = Figure((WIDTH_IN, 5.6), layout="constrained")
@@ -363,18 +305,7 @@ def _draw_filter(
 
 
 def dendrograms(plot: Dendrograms) -> Figure:
-    """One tree of the bands for each group.
-
-    Parameters
-    ----------
-    plot
-        Each group's linkage matrix, (n_bands - 1, 4), and the names of the bands.
-
-    Returns
-    -------
-    Figure
-        A panel for each group.
-    """
+    """One tree of the bands for each group, from its linkage matrix, (n_bands - 1, 4)."""
     figure, row = panels(len(plot.trees), 3, 2.2, shares_x=False)
     for axes, (name, tree) in zip(row, plot.trees.items(), strict=True):
         labels = list(plot.bands)
@@ -419,18 +350,16 @@ def html_report(evaluation: Evaluation) -> str:
         performance = {x: _data_url(performance_figure(y)) for x, y in evaluation.results.items()}
         plots = [(x, _data_url(draw(x))) for x in evaluation.exhibits]
         steps = _data_url(steps_roc(evaluation.results)) if is_screening else None
-    source = files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    return environment.from_string(source).render(
-        evaluation=evaluation,
-        performance=performance,
-        plots=plots,
-        is_screening=is_screening,
-        steps=steps,
-        units={name: _units(result) for name, result in evaluation.results.items()},
-        tables=tables,
-        version=version("cogmeter"),
-    )
+    values = {
+        "evaluation": evaluation,
+        "performance": performance,
+        "plots": plots,
+        "is_screening": is_screening,
+        "steps": steps,
+        "units": {name: _units(result) for name, result in evaluation.results.items()},
+        "tables": tables,
+    }
+    return render_page("training/report/report.html.jinja", values)
 
 
 def _units(result: Result) -> str:
