@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import JsonValue, TypeAdapter, ValidationError
@@ -14,7 +15,7 @@ from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
 from cogmeter.models.card import printable
 from cogmeter.models.layouts import ALL, population_layouts
-from cogmeter.models.manifest import Manifest, Name, PersonRef
+from cogmeter.models.manifest import Layout, Manifest, Name, PersonRef
 from cogmeter.models.validation import Validation
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
@@ -26,6 +27,7 @@ from cogmeter.training.evaluation.splits import FoldPlan, SplitStrategy, quarter
 from cogmeter.training.evaluation.validation import Target, Trainer
 from cogmeter.training.evaluation.verdict import USEFUL_AUC
 from cogmeter.training.recipes import load_recipe
+from cogmeter.training.recipes.recipe import Fitted, Recipe
 from cogmeter.training.studies import feature_spec, open_study
 
 # The sentences and figures of a model's card.
@@ -34,13 +36,7 @@ NOT_VALIDATED = "This model was not validated, so nothing shows that it works."
 
 
 def cannot_validate(examples: Examples) -> str:
-    """The card's sentence on why nothing can be left out of `examples`, and what to record.
-
-    Parameters
-    ----------
-    examples
-        The training examples, which give no folds. How their labels are grouped gives the cause.
-    """
+    """The card's sentence on why nothing can be left out of `examples`, and what to record."""
     if examples.has_one_level_per_subject:
         cause = "nobody can be left out. Record three or more people in each class."
     elif examples.mixes_classes:
@@ -67,14 +63,7 @@ def _validation(plan: FoldPlan, result: Result) -> Validation:
 
 
 def conclusion(result: Result) -> str:
-    """The card's sentence on whether the model works.
-
-    Parameters
-    ----------
-    result
-        One layout's cross-validation. With one person in it, the sentence gives their verdict; with
-        more, it names those for whom the model failed.
-    """
+    """The card's sentence: one person's verdict, or for which of several the model failed."""
     figures = f"balanced accuracy {result.figures.balanced_accuracy:.2f}, "
     figures += f"AUC {result.figures.auc:.2f}"
     if len(result.people) == 1:
@@ -169,49 +158,25 @@ def train(
         signal.
     """
     method, target = load_recipe(recipe), Target.of(sensitivity, specificity)
-    if target and not KINDS[method.kind].measures_load:
-        raise UserError(
-            "only a workload model has a threshold. Leave out the sensitivity or specificity."
-        )
-    if pool and person is None:
-        raise UserError("--pool is for a personal model. Say whose it is with --person.")
-    dataset = open_study(
-        manifest, [method], ReadOptions.of(profile, montage, channels, stream, rate_hz), classes
-    )
-    _check_names([name or recipe, *dataset.classes, *dataset.events])
-    if pool:
-        dataset.require_others()
-    own = dataset if person is None else dataset.of_person(person)
-    if not (pool or method.pools_people):
-        dataset = own
-    subject = dataset.subjects.index(own.subjects[0]) if len(own.subjects) == 1 else None
-    method = method.suited(is_personal=subject is not None)
-    whole = feature_spec(method, dataset, settings)
-    layouts = {ALL: method.channels(own.channels)}
-    if subject is None and method.has_small_layouts:
-        layouts = population_layouts(method.channels(dataset.channels))
+    _check_options(method, target, person, pool)
+    read_options = ReadOptions.of(profile, montage, channels, stream, rate_hz)
+    study = open_study(manifest, [method], read_options, classes)
+    name = name or recipe
+    _check_names([name, *study.classes, *study.events])
+    people = _choose_people(study, method, person, pool)
+    dataset, method = people.dataset, method.suited(is_personal=people.subject is not None)
+    whole, layouts = feature_spec(method, dataset, settings), _layouts(method, people)
     specs = [replace(whole, channels=x, estimates_per_second=1) for x in layouts.values()]
     trainers = [Trainer(method, x, dataset.classes, dataset.subjects, target) for x in specs]
-    examples = [replace(x, person=subject) for x in dataset.examples(specs, n_jobs)]
+    examples = [replace(x, person=people.subject) for x in dataset.examples(specs, n_jobs)]
     fitted = [trainer.fit(x) for trainer, x in zip(trainers, examples, strict=True)]
-    exported = [x.as_layout(*layout) for x, layout in zip(fitted, layouts.items(), strict=True)]
-    evaluation: dict[str, JsonValue] = {}
+    entries, members = _export(fitted, layouts)
+    evaluation: dict[str, JsonValue] = {"conclusion": NOT_VALIDATED}
     if validate:
         evaluation = _validate(dataset, list(layouts), trainers, examples, n_jobs)
-    evaluation.setdefault("conclusion", NOT_VALIDATED)
-    remarks = [
-        *([notes] if isinstance(notes, str) else notes),
-        *fitted[0].notes,
-        *own.confounds().warnings,
-    ]
-    if subject is not None and len(dataset.subjects) > 1:
-        remarks.append(f"The recordings of {own.subjects[0]} weigh as much as all the others.")
-    if target:
-        remarks.append(f"The threshold was set for a {target}, on signal left out of fitting.")
-    names_person = subject is not None and KINDS[method.kind].measures_load
     return Model(
         Manifest(
-            name=name or recipe,
+            name=name,
             kind=method.kind,
             events=dataset.events,
             recipe=recipe,
@@ -219,21 +184,84 @@ def train(
             window_s=whole.window_s,
             features=whole.settings,
             threshold=trainers[0].threshold(examples[0]),
-            layouts=[layout for layout, _ in exported],
-            person=PersonRef.called(own.subjects[0]) if names_person else None,
-            provenance={
-                "cogmeter": version("cogmeter"),
-                "people": len(dataset.subjects),
-                "sessions": len(dataset.sessions),
-                "blocks": len(dataset.blocks),
-                "minutes": round(sum(x.stop_s - x.start_s for x in dataset.blocks) / 60, 1),
-                "fingerprints": [*sorted(dataset.fingerprints())],
-            },
+            layouts=entries,
+            person=people.made_for if KINDS[method.kind].measures_load else None,
+            provenance=_provenance(dataset),
             evaluation=evaluation,
-            notes=[printable(remark) for remark in remarks],
+            notes=_notes(notes, fitted[0], people, target),
         ),
-        {member: content for _, members in exported for member, content in members.items()},
+        members,
     )
+
+
+class _People(NamedTuple):
+    """Whom a model is fitted on, and whom it is for."""
+
+    dataset: Dataset
+    """The sessions that it is fitted on."""
+    own: Dataset
+    """Those of the people whom it is for."""
+    subject: int | None
+    """The index of a personal model's person in `dataset.subjects`."""
+
+    @property
+    def made_for(self) -> PersonRef | None:
+        return None if self.subject is None else PersonRef.called(self.own.subjects[0])
+
+
+def _choose_people(study: Dataset, method: Recipe, person: str | None, pool: bool) -> _People:
+    if pool:
+        study.require_others()
+    own = study if person is None else study.of_person(person)
+    dataset = study if pool or method.pools_people else own
+    subject = dataset.subjects.index(own.subjects[0]) if len(own.subjects) == 1 else None
+    return _People(dataset, own, subject)
+
+
+def _layouts(method: Recipe, people: _People) -> dict[str, tuple[str, ...]]:
+    if people.subject is None and method.has_small_layouts:
+        return population_layouts(method.channels(people.dataset.channels))
+    return {ALL: method.channels(people.own.channels)}
+
+
+def _export(
+    fitted: Sequence[Fitted], layouts: Mapping[str, tuple[str, ...]]
+) -> tuple[list[Layout], dict[str, bytes]]:
+    exported = [x.as_layout(*layout) for x, layout in zip(fitted, layouts.items(), strict=True)]
+    members = {name: content for _, own in exported for name, content in own.items()}
+    return [entry for entry, _ in exported], members
+
+
+def _provenance(dataset: Dataset) -> dict[str, JsonValue]:
+    return {
+        "cogmeter": version("cogmeter"),
+        "people": len(dataset.subjects),
+        "sessions": len(dataset.sessions),
+        "blocks": len(dataset.blocks),
+        "minutes": round(sum(x.stop_s - x.start_s for x in dataset.blocks) / 60, 1),
+        "fingerprints": [*sorted(dataset.fingerprints())],
+    }
+
+
+def _notes(
+    given: Sequence[str], fitted: Fitted, people: _People, target: Target | None
+) -> list[str]:
+    notes = [given] if isinstance(given, str) else [*given]
+    notes += [*fitted.notes, *people.own.confounds().warnings]
+    if people.subject is not None and len(people.dataset.subjects) > 1:
+        notes.append(f"The recordings of {people.own.subjects[0]} weigh as much as all the others.")
+    if target:
+        notes.append(f"The threshold was set for a {target}, on signal left out of fitting.")
+    return [printable(note) for note in notes]
+
+
+def _check_options(method: Recipe, target: Target | None, person: str | None, pool: bool) -> None:
+    if target and not KINDS[method.kind].measures_load:
+        raise UserError(
+            "only a workload model has a threshold. Leave out the sensitivity or specificity."
+        )
+    if pool and person is None:
+        raise UserError("--pool is for a personal model. Say whose it is with --person.")
 
 
 def _check_names(names: Sequence[str]) -> None:

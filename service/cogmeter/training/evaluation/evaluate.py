@@ -1,8 +1,8 @@
 """Cross-validates recipes on a manifest, and tests finished models beside them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +22,17 @@ from cogmeter.training.evaluation.models import (
     WithModels,
     load_models,
 )
-from cogmeter.training.evaluation.results import Evaluation, assess, compare, usual_permutations
+from cogmeter.training.evaluation.results import (
+    Evaluation,
+    Result,
+    assess,
+    compare,
+    usual_permutations,
+)
 from cogmeter.training.evaluation.splits import SPLITS, SplitStrategy, require_folds
 from cogmeter.training.evaluation.validation import Target, Trainer
 from cogmeter.training.evaluation.verdict import Units
-from cogmeter.training.jobs import dask_cluster, run_jobs
+from cogmeter.training.jobs import Workers, dask_cluster, run_jobs
 from cogmeter.training.recipes import load_recipe
 from cogmeter.training.recipes.recipe import Recipe
 from cogmeter.training.report.plot_data import components
@@ -116,79 +122,122 @@ def evaluate(
     UserError
         If the manifest, a recording or an option cannot be used, or nothing can be left out.
     """
-    if recipes is None:
-        recipes = () if models else "workload"
-    named = load_models(models, as_names(recipes))
-    finished = list(named.values())
-    methods = {x: load_recipe(x).suited(is_personal=split != "subject") for x in as_names(recipes)}
+    names = _recipe_names(recipes, models)
+    named = load_models(models, names)
+    methods = {x: load_recipe(x).suited(is_personal=split != "subject") for x in names}
     target = Target.of(sensitivity, specificity)
-    if finished and not methods and (pool or target or settings or refit or dask):
-        raise UserError(
-            "a model is tested as it is, so --pool, --set, --refit, --dask, --sensitivity and "
-            "--specificity do nothing to it. Leave them out, or add a --recipe."
-        )
-    _check_options(len(methods) + len(finished), split, pool, permutations)
+    if not methods:
+        _check_without_recipes(named, fitting_options=(pool, target, settings, refit, dask))
+    _check_options(split, pool, permutations)
     read_options = ReadOptions.of(profile, montage, channels, stream, rate_hz)
-    dataset = _open(manifest, list(methods.values()), finished, read_options, classes)
-    if permutations is None:
-        n_units = sum(len(block.markers) or 1 for block in dataset.blocks)
-        usual = usual_permutations(bool(methods) and split != "subject", n_units)
-        permutations = _REFITTED_PERMUTATIONS if refit else usual
-    tests = [ModelTest.plan(name, model, dataset) for name, model in named.items()]
-    kind = finished[0].kind if finished else next(iter(methods.values())).kind
-    if pool:
-        dataset.require_others()
-    if methods:
-        require_folds(SplitStrategy(split, pool).plan(dataset.outline()), dataset.subjects)
+    dataset = _open(manifest, list(methods.values()), list(named.values()), read_options, classes)
+    permutations = permutations or _usual_permutations(dataset, methods, split, refit)
+    protocol = _Protocol(dataset, methods, split, pool, target, permutations, refit, seed)
+    tests = {name: ModelTest.plan(name, model, dataset) for name, model in named.items()}
+    protocol.check()
     specs = {name: feature_spec(x, dataset, settings) for name, x in methods.items()}
-    first = [*specs.values(), *(test.specs[0] for test in tests)][0]
-    plots = dataset.plots(first) if exhibits else []
-    wanted = list(dict.fromkeys([*specs.values(), *(spec for spec, _ in plots)]))
     with nullcontext(n_jobs) if dask is None else dask_cluster(dask) as workers:
         # Always here, so that a cluster needs no access to the recordings.
-        extracted, tables = _extract(dataset, wanted, tests, n_jobs)
-        drawn: list[PlotData] = [x for spec, draw in plots for x in draw(dataset, extracted[spec])]
-        results, confounds = {}, dataset.confounds()
-        for name, method in methods.items():
-            examples = extracted[specs[name]]
-            trainer = Trainer(method, specs[name], dataset.classes, dataset.subjects, target)
-            plan = SplitStrategy(split, pool or method.pools_people).plan(examples)
-            require_folds(plan, dataset.subjects)
-            validated = trainer.cross_validate(examples, plan, workers, title=f"Validating {name}")
-            seeds = [(seed, n) for n in range(permutations * refit)]
-            jobs = [(trainer, examples, plan.strategy, x) for x in seeds]
-            results[name] = assess(
-                validated.predictions,
-                confounds,
-                is_personal=split != "subject",
-                untested={dataset.subjects[x]: why for x, why in plan.untested.items()},
-                n_permutations=permutations,
-                refitted=run_jobs(f"Refitting {name} on permuted labels", _permuted, jobs, workers),
-                seed=seed,
-            )
-            if exhibits and validated.has_atoms:
-                drawn.append(components(name, trainer.fit(examples).atoms, dataset, examples))
-    pooled = [name for name, x in methods.items() if pool or x.pools_people]
-    for name, table in zip(named, tables, strict=True):
-        results[name] = assess(
-            table, confounds, is_personal=False, n_permutations=permutations, seed=seed
-        )
+        examples, predictions, drawn = _extract(dataset, specs, tests, exhibits, n_jobs)
+        results = {}
+        for name, spec in specs.items():
+            results[name], atoms = protocol.validate(name, spec, examples[spec], workers, exhibits)
+            drawn += atoms
+    results |= {name: protocol.assess_model(table) for name, table in predictions.items()}
     evaluation = Evaluation(
         str(Path(*Path(manifest).resolve().parts[-2:])),
         split if methods else NO_SPLIT,
         dataset.classes,
         results,
         compare(results),
-        [*(x for test in tests for x in test.warnings), *confounds.warnings],
-        [
-            *(_describe_split(dataset, split, pooled, target) if methods else ()),
-            *(line for test in tests for line in test.method),
-            *dataset.describe_counting(),
-            _describe_chance(dataset, split if methods else "subject", permutations, refit),
-        ],
+        [*(x for test in tests.values() for x in test.warnings), *dataset.confounds().warnings],
+        protocol.describe(tests.values()),
         drawn,
     )
-    return WithModels(**vars(evaluation), models=tuple(named), kind=kind) if tests else evaluation
+    if not named:
+        return evaluation
+    kind = next(iter(named.values())).kind
+    return WithModels(**vars(evaluation), models=tuple(named), kind=kind)
+
+
+@dataclass(frozen=True)
+class _Protocol:
+    """How a study's recipes are cross-validated, and how chance is found."""
+
+    dataset: Dataset
+    recipes: Mapping[str, Recipe]
+    split: Split
+    pool: bool
+    target: Target | None
+    n_permutations: int
+    refit: bool
+    seed: int
+
+    def check(self) -> None:
+        """Refuses a study that cannot be split in this way, before the long work starts."""
+        if self.pool:
+            self.dataset.require_others()
+        if self.recipes:
+            plan = SplitStrategy(self.split, self.pool).plan(self.dataset.outline())
+            require_folds(plan, self.dataset.subjects)
+
+    def validate(
+        self, name: str, spec: FeatureSpec, examples: Examples, workers: Workers, exhibits: bool
+    ) -> tuple[Result, list[PlotData]]:
+        """A recipe's result, and with `exhibits` the plot of its atoms, if it has any."""
+        dataset, recipe = self.dataset, self.recipes[name]
+        trainer = Trainer(recipe, spec, dataset.classes, dataset.subjects, self.target)
+        plan = SplitStrategy(self.split, self.pool or recipe.pools_people).plan(examples)
+        require_folds(plan, dataset.subjects)
+        validated = trainer.cross_validate(examples, plan, workers, title=f"Validating {name}")
+        n_refits = self.n_permutations if self.refit else 0
+        jobs = [(trainer, examples, plan.strategy, (self.seed, n)) for n in range(n_refits)]
+        result = assess(
+            validated.predictions,
+            dataset.confounds(),
+            is_personal=self.split != "subject",
+            untested={dataset.subjects[x]: why for x, why in plan.untested.items()},
+            n_permutations=self.n_permutations,
+            refitted=run_jobs(f"Refitting {name} on permuted labels", _permuted, jobs, workers),
+            seed=self.seed,
+        )
+        if exhibits and validated.has_atoms:
+            return result, [components(name, trainer.fit(examples).atoms, dataset, examples)]
+        return result, []
+
+    def assess_model(self, table: Predictions) -> Result:
+        confounds = self.dataset.confounds()
+        return assess(
+            table, confounds, is_personal=False, n_permutations=self.n_permutations, seed=self.seed
+        )
+
+    def describe(self, tests: Iterable[ModelTest]) -> list[str]:
+        """The sentences of `Evaluation.method`."""
+        dataset, split = self.dataset, self.split if self.recipes else "subject"
+        pooled = [name for name, x in self.recipes.items() if self.pool or x.pools_people]
+        return [
+            *(_describe_split(dataset, split, pooled, self.target) if self.recipes else ()),
+            *(line for test in tests for line in test.method),
+            *dataset.describe_counting(),
+            _describe_chance(dataset, split, self.n_permutations, self.refit),
+        ]
+
+
+def _recipe_names(
+    recipes: str | Sequence[str] | None, models: ModelSource | Sequence[ModelSource]
+) -> tuple[str, ...]:
+    if recipes is None:
+        return () if models else ("workload",)
+    return as_names(recipes)
+
+
+def _usual_permutations(
+    dataset: Dataset, recipes: Mapping[str, Recipe], split: Split, refit: bool
+) -> int:
+    if refit:
+        return _REFITTED_PERMUTATIONS
+    n_units = sum(len(block.markers) or 1 for block in dataset.blocks)
+    return usual_permutations(bool(recipes) and split != "subject", n_units)
 
 
 def _open(
@@ -208,22 +257,38 @@ def _open(
 
 
 def _extract(
-    dataset: Dataset, specs: Sequence[FeatureSpec], tests: Sequence[ModelTest], n_jobs: int
-) -> tuple[dict[FeatureSpec, Examples], list[Predictions]]:
-    """The examples in each of `specs`, and what each model says, from one pass over the files."""
+    dataset: Dataset,
+    recipe_specs: Mapping[str, FeatureSpec],
+    tests: Mapping[str, ModelTest],
+    exhibits: bool,
+    n_jobs: int,
+) -> tuple[dict[FeatureSpec, Examples], dict[str, Predictions], list[PlotData]]:
+    """The recipes' examples, what each model says, and the plots: one pass over the files."""
+    first = [*recipe_specs.values(), *(test.specs[0] for test in tests.values())][0]
+    plots = dataset.plots(first) if exhibits else []
+    specs = list(dict.fromkeys([*recipe_specs.values(), *(spec for spec, _ in plots)]))
     wanted = [
-        list(dict.fromkeys([*specs, *(test.specs[index] for test in tests)]))
+        list(dict.fromkeys([*specs, *(test.specs[index] for test in tests.values())]))
         for index in range(len(dataset.sessions))
     ]
     parts = dataset.examples_by_session(wanted, n_jobs)
     found = [dict(zip(*pair, strict=True)) for pair in zip(wanted, parts, strict=True)]
-    extracted = {spec: found[0][spec].join([own[spec] for own in found]) for spec in specs}
-    return extracted, [test.predict(found, dataset) for test in tests]
+    examples = {spec: found[0][spec].join([own[spec] for own in found]) for spec in specs}
+    predictions = {name: test.predict(found, dataset) for name, test in tests.items()}
+    return examples, predictions, [x for spec, draw in plots for x in draw(dataset, examples[spec])]
 
 
-def _check_options(n_recipes: int, split: str, pool: bool, permutations: int | None) -> None:
-    if not n_recipes:
+def _check_without_recipes(models: Mapping[str, Model], fitting_options: Iterable[object]) -> None:
+    if not models:
         raise UserError("no recipe is named. Give one, such as --recipe workload, or a --model.")
+    if any(fitting_options):
+        raise UserError(
+            "a model is tested as it is, so --pool, --set, --refit, --dask, --sensitivity and "
+            "--specificity do nothing to it. Leave them out, or add a --recipe."
+        )
+
+
+def _check_options(split: str, pool: bool, permutations: int | None) -> None:
     if split not in SPLITS:
         raise UserError(f"unknown split '{split}'. Choose from {', '.join(SPLITS)}.")
     if pool and split == "subject":
