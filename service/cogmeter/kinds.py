@@ -63,41 +63,18 @@ KINDS = {
 
 
 def timing_of(message: Message) -> Timing | None:
-    """Tells when messages like this one are made.
-
-    Parameters
-    ----------
-    message
-        Any message from the pipeline.
-
-    Returns
-    -------
-    Timing or None
-        None for a message that is no estimate, such as a quality report.
-    """
+    """When messages like this are made. None if it is no estimate, such as a quality report."""
     kind = KINDS.get(message["kind"])
     return kind.timing if kind else None
 
 
 def has_load(message: Message) -> bool:
-    """Whether this is an estimate with the fields `load`, `level` and `trust`.
-
-    Parameters
-    ----------
-    message
-        Any message from the pipeline. Its state may be `ok` or not.
-    """
+    """Whether this is an estimate with the fields `load`, `level` and `trust`, in any state."""
     kind = KINDS.get(message["kind"])
     return kind is not None and kind.measures_load
 
 
 def resolve(reference: str) -> Any:
-    """Imports a kind's scorer or dataset.
-
-    Parameters
-    ----------
-    reference
-        `module:name`, as in a row of `KINDS`.
-    """
+    """Imports a kind's scorer or dataset from its `module:name`."""
     module, _, name = reference.partition(":")
     return getattr(import_module(module), name)

@@ -20,13 +20,7 @@ _INPUTS = ("file", "files", "manifest", "replay")
 
 
 def expand_file_arguments(app: typer.Typer) -> None:
-    """Make the commands that an app has so far, and those of its groups, expand their paths.
-
-    Parameters
-    ----------
-    app
-        Its commands are changed in place.
-    """
+    """Make the commands that an app has so far, and those of its groups, expand their paths."""
     for command in app.registered_commands:
         if command.callback:
             command.callback = _expanding(command.callback)

@@ -39,10 +39,7 @@ class _PlainGroup(TyperGroup):
 def use_plain_help(app: typer.Typer) -> None:
     """Keep Python's types out of the help of an app, and of the commands that it has so far.
 
-    Parameters
-    ----------
-    app
-        It is changed in place, with its groups. A command with a class of its own keeps that.
+    Its groups are included. A command with a class of its own keeps that.
     """
     app.info.cls = _PlainGroup
     for command in app.registered_commands:

@@ -162,17 +162,7 @@ def confirmed() -> bool:
 
 
 def ask(question: str, done: str, yes: bool) -> None:
-    """Ends the command unless the user agrees.
-
-    Parameters
-    ----------
-    question
-        What to ask.
-    done
-        Completes "Nothing was", as "deleted" does.
-    yes
-        Whether `--yes` was given.
-    """
+    """Ends the command unless the user agrees, or gave `--yes`. `done` completes "Nothing was"."""
     try:
         if yes or typer.confirm(question):
             return
@@ -187,12 +177,7 @@ def ask(question: str, done: str, yes: bool) -> None:
 def known_person(person: str | None, option: str | None = None) -> str:
     """The stored spelling of a name, or the only name if none is given.
 
-    Parameters
-    ----------
-    person
-        What the user typed, if anything.
-    option
-        The option that takes the name, unless an argument does.
+    `option` is the one that takes the name, unless an argument does.
     """
     from cogmeter.people.history import History
 

@@ -30,13 +30,7 @@ _Person = Annotated[
 
 
 def add_care_commands(history: typer.Typer) -> None:
-    """Adds this file's commands to `cogmeter history`.
-
-    Parameters
-    ----------
-    history
-        The group of commands.
-    """
+    """Adds this file's commands to `cogmeter history`."""
     command: Callable[..., None]
     for command in (sittings, leave_out, bring_back, confirm, move, delete):
         history.command(rich_help_panel="Sittings")(command)

@@ -27,21 +27,9 @@ _OWN_PAGE = (
 def check_output(path: Path, suffixes: tuple[str, ...], *inputs: str | Path | None) -> None:
     """Refuses an output path before any slow work is done.
 
-    Parameters
-    ----------
-    path
-        The file that will be written.
-    suffixes
-        The allowed endings, the usual one first: `.html`, `.json`, `.csv` or `.cogmodel`.
-    *inputs
-        What the command reads: recordings, manifests, models and profiles. A manifest stands for
-        the files that it lists too. Whatever names no file is passed over.
-
-    Raises
-    ------
-    UserError
-        If the ending is wrong, the folder is not writable, or the file exists and is an input or
-        anything but an earlier output.
+    It must have one of the `suffixes`, of which the usual one is first, and a writable folder. An
+    existing file must be an earlier output, and none of the command's `inputs`. A manifest among
+    those stands for the files that it lists too. Whatever names no file is passed over.
     """
     if path.suffix.lower() not in suffixes:
         raise UserError(f"the name {path} must end in {suffixes[0]}: {path.stem}{suffixes[0]}")

@@ -226,26 +226,10 @@ def _read_anchors(model: Model, layout: Layout) -> Anchors | None:
 
 
 def read_learnt(model: Model, layout: Layout) -> tuple[Adaptation, Floats]:
-    """Reads what a layout has learnt from labelled blocks.
+    """Reads and checks a layout's `learnt` entry. A missing or wrong member is a `ValueError`.
 
-    Parameters
-    ----------
-    model
-        The model, which is not trusted.
-    layout
-        One of its layouts that has a `learnt` entry.
-
-    Returns
-    -------
-    Adaptation
-        For a new session.
-    ndarray
-        (n_blocks, n_features + 1): each block's mean features and base log odds, or zeros.
-
-    Raises
-    ------
-    ValueError
-        With the cause, if the member is missing or wrong.
+    Returns the adaptation for a new session, and (n_blocks, n_features + 1): each block's mean
+    features and base log odds, or zeros.
     """
     entry = layout.learnt
     assert entry
@@ -306,17 +290,9 @@ class _BoundedFile(io.FileIO):
 
 
 def unpack(path: Path) -> dict[str, bytes]:
-    """Reads a zip's members into memory, by name.
+    """Reads an untrusted zip's members into memory, by name.
 
-    Parameters
-    ----------
-    path
-        The bundle, which is not trusted.
-
-    Raises
-    ------
-    ValueError, OSError
-        With the cause, if it is damaged, too large or cannot be read.
+    Raises `ValueError` or `OSError` with the cause, if it is damaged, too large or unreadable.
     """
     try:
         with _BoundedFile(path) as file, zipfile.ZipFile(file) as archive:
@@ -364,28 +340,14 @@ def _too_large() -> ValueError:
 
 
 def is_built_in(name: object) -> bool:
-    """Whether a model's name means the built-in `assr`.
-
-    Parameters
-    ----------
-    name
-        As given to `load_model`. A `Path` always means a file.
-    """
+    """Whether a model's name means the built-in `assr`. A `Path` always means a file."""
     return isinstance(name, str) and re.split("[:@]", name)[0] == NAME
 
 
 def built_in_manifest(name: str) -> Manifest:
-    """Describes the built-in model.
+    """Describes `assr`, `assr:40,45`, or either with a trial's seconds, as in `assr:40@0.5`.
 
-    Parameters
-    ----------
-    name
-        `assr`, `assr:40,45`, or either with a trial's length in seconds, as in `assr:40@0.5`.
-
-    Raises
-    ------
-    UserError
-        If the name cannot be read, or a frequency is too near the mains.
+    Raises `UserError` if the name cannot be read, or a frequency is too near the mains.
     """
     rest, has_length, length_s = name.partition("@")
     _, has_list, listed = rest.partition(":")

@@ -32,24 +32,12 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-
 
 
 def printable(text: str) -> str:
-    """Makes text one line, without control codes or changes of writing direction.
-
-    Parameters
-    ----------
-    text
-        Anything from a bundle, which is not trusted.
-    """
+    """Makes untrusted text one line, without control codes or changes of writing direction."""
     return _UNPRINTABLE.sub("?", re.sub(r"[\t\r\n]+", " ", text))
 
 
 def card(manifest: Manifest) -> str:
-    """Writes a model's card in Markdown.
-
-    Parameters
-    ----------
-    manifest
-        The model's manifest. Its `evaluation` gives the tables of accuracy.
-    """
+    """Writes a model's card in Markdown."""
     if not manifest.layouts:
         return "\n".join(map(printable, _untrained(manifest))) + "\n"
     output = "an estimate from EEG, and not a diagnosis"

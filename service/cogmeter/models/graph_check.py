@@ -37,19 +37,9 @@ _Shapes = Mapping[str, tuple[int, ...]]
 
 
 def check_graph(content: bytes, input_shape: tuple[int, ...]) -> None:
-    """Checks a graph without running it.
+    """Checks a serialised ONNX graph without running it. `input_shape` is one estimate's.
 
-    Parameters
-    ----------
-    content
-        The serialised ONNX model.
-    input_shape
-        The shape of one estimate's features.
-
-    Raises
-    ------
-    ValueError
-        With the cause, if the graph is invalid, unsafe or too costly.
+    Raises `ValueError` with the cause, if the graph is invalid, unsafe or too costly.
     """
     try:
         model = ModelProto.FromString(content)

@@ -33,18 +33,10 @@ _LARGEST_LOGIT = 12.0
 class Anchors:
     """Fitted covariance matrices, from which a window's covariances are measured.
 
-    Parameters
-    ----------
-    measure
-        `distance` for minimum distance to the mean, or `tangent` for the tangent space.
-    points
-        (n_points, n_bands, n_channels, n_channels): each class's centroid for `distance`, and the
-        one reference for `tangent`.
-
-    References
-    ----------
-    Barachant et al. 2012, "Multiclass brain-computer interface classification by Riemannian
-    geometry".
+    `points` is (n_points, n_bands, n_channels, n_channels). For the measure `distance` (minimum
+    distance to the mean) they are the classes' centroids, and for `tangent` the tangent space's one
+    reference. After Barachant et al. 2012, "Multiclass brain-computer interface classification by
+    Riemannian geometry".
     """
 
     def __init__(self, measure: Measure, points: Floats) -> None:
@@ -56,17 +48,9 @@ class Anchors:
         self.n_outputs = n_points * n_bands * (n_entries if measure == "tangent" else 1)
 
     def apply(self, features: Floats) -> Floats:
-        """Measures each window from the points.
+        """Measures windows, (n, n_features) from `RecentredExtractor`, from the points.
 
-        Parameters
-        ----------
-        features
-            (n, n_features), from `RecentredExtractor`.
-
-        Returns
-        -------
-        ndarray
-            (n, n_outputs): squared distances for each point and band, or tangent vectors.
+        Returns (n, n_outputs): squared distances for each point and band, or tangent vectors.
         """
         measure = tangent_vectors if self.measure == "tangent" else squared_distances
         outputs = np.empty((len(features), self.n_outputs))
@@ -81,38 +65,14 @@ class Anchors:
 
 
 def as_npy(array: Floats) -> bytes:
-    """An array as a member of a bundle, which `read_npy` reads.
-
-    Parameters
-    ----------
-    array
-        Numbers of any shape. Their dtype is kept.
-
-    Returns
-    -------
-    bytes
-        The content of a `.npy` file, without pickles.
-    """
+    """An array as a `.npy` member of a bundle, with its dtype and without pickles."""
     file = io.BytesIO()
     np.save(file, np.ascontiguousarray(array), allow_pickle=False)
     return file.getvalue()
 
 
 def read_npy(content: bytes, shape: tuple[int, ...], dtype: np.dtype[np.floating]) -> Floats:
-    """Reads an untrusted `.npy` file.
-
-    Parameters
-    ----------
-    content
-        The file.
-    shape, dtype
-        What the manifest implies.
-
-    Raises
-    ------
-    ValueError
-        With the cause, unless it holds an array of that shape and type.
-    """
+    """Reads an untrusted `.npy` file. Any other shape or dtype is a `ValueError`."""
     file = io.BytesIO(content)
     try:
         np.lib.format.read_magic(file)
@@ -127,19 +87,9 @@ def read_npy(content: bytes, shape: tuple[int, ...], dtype: np.dtype[np.floating
 
 
 def read_points(content: bytes, shape: tuple[int, int, int, int]) -> Floats:
-    """Reads the matrices of `Anchors`.
+    """Reads the untrusted matrices of `Anchors`: (n_points, n_bands, n_channels, n_channels).
 
-    Parameters
-    ----------
-    content
-        An untrusted `.npy` file.
-    shape
-        The (n_points, n_bands, n_channels, n_channels) that the manifest implies.
-
-    Raises
-    ------
-    ValueError
-        With the cause, unless it holds covariance matrices of that shape.
+    Raises `ValueError` with the cause, unless they are covariance matrices of that shape.
     """
     if np.prod(shape) * shape[-1] > _MAX_MULTIPLICATIONS:
         raise ValueError(f"it needs more than {_MAX_MULTIPLICATIONS:,} multiplications")
@@ -156,15 +106,8 @@ def read_points(content: bytes, shape: tuple[int, int, int, int]) -> Floats:
 def level_logit(probabilities: Sequence[float]) -> float:
     """The log odds of the expected level, where the lowest level is 0 and the highest is 1.
 
-    Parameters
-    ----------
-    probabilities
-        One estimate's, from the lowest level to the highest.
-
-    Returns
-    -------
-    float
-        Clipped, so that a certain answer stays finite.
+    `probabilities` go from the lowest level to the highest. The result is clipped, so that a
+    certain answer stays finite.
     """
     level = sum(n * x for n, x in enumerate(probabilities)) / (len(probabilities) - 1)
     level = min(max(level, math.exp(-_LARGEST_LOGIT)), 1 - math.exp(-_LARGEST_LOGIT))
@@ -185,13 +128,7 @@ class Adaptation(NamedTuple):
 
     @classmethod
     def from_row(cls, row: Floats) -> Self:
-        """Reads what `as_row` gives.
-
-        Parameters
-        ----------
-        row
-            (n_features + 2,): the weights, the gain and the offset.
-        """
+        """Reads what `as_row` gives, (n_features + 2,): the weights, the gain and the offset."""
         return cls(row[:-2].astype(float), float(row[-2]), float(row[-1]))
 
     def as_row(self) -> Floats:
@@ -201,17 +138,8 @@ class Adaptation(NamedTuple):
     def apply(self, probabilities: Floats, features: Floats) -> Floats:
         """Corrects a graph's result, by moving probability to the lowest or the highest level.
 
-        Parameters
-        ----------
-        probabilities
-            (n, n_classes), from the lowest level of load to the highest.
-        features
-            (n, n_features), from which the graph made them.
-
-        Returns
-        -------
-        ndarray
-            (n, n_classes), whose expected level has the corrected log odds.
+        The graph made `probabilities`, (n, n_classes) from the lowest level to the highest, of
+        `features`, (n, n_features). The result, (n, n_classes), has the corrected log odds.
         """
         # In Python, which for the one row of a live estimate is several times quicker.
         corrected, shifts = [], (features @ self.weights).tolist()
@@ -226,16 +154,10 @@ class Adaptation(NamedTuple):
 
 
 class Classifier:
-    """Runs one layout's ONNX graph, on one thread.
+    """Runs one layout's ONNX graph, which is trusted or has passed `check_graph`, on one thread.
 
-    Parameters
-    ----------
-    graph
-        A serialised graph that is trusted, or has passed `check_graph`.
-    anchors
-        If given, the graph takes what these measure in place of the features.
-    adaptation
-        If given, it corrects the graph's result.
+    With `anchors`, the graph takes what they measure in place of the features. An `adaptation`
+    corrects its result.
     """
 
     def __init__(
@@ -258,23 +180,7 @@ class Classifier:
         )
 
     def probabilities(self, features: Floats) -> Floats:
-        """Classifies a batch.
-
-        Parameters
-        ----------
-        features
-            (n, ...), with one estimate's features in each row.
-
-        Returns
-        -------
-        ndarray
-            (n, n_classes), each row adding up to 1.
-
-        Raises
-        ------
-        ValueError
-            If the graph gives numbers that are not probabilities.
-        """
+        """From (n, ...) to (n, n_classes) that add up to 1. Any other result is a `ValueError`."""
         measured = self._anchors.apply(features) if self._anchors else features
         inputs = {"features": measured.astype(np.float32)}
         result = np.asarray(self._session.run(["probabilities"], inputs)[0], dtype=float)

@@ -36,15 +36,7 @@ class Placement(NamedTuple):
 
 
 def place(wanted: Sequence[str], available: Sequence[str]) -> Placement:
-    """Gives each wanted electrode its own nearest available one.
-
-    Parameters
-    ----------
-    wanted
-        The layout's electrodes.
-    available
-        The device's electrodes, in the order of its columns.
-    """
+    """Gives each of a layout's electrodes its own nearest one among a device's columns."""
     distances = distances_deg(wanted, available)
     # Distance alone would shift a whole row along to fill a hole; the bonus pins exact matches.
     gain = _closeness(distances) + (distances < 1) - distances / 1000
@@ -76,20 +68,7 @@ def _assign(gain: Floats) -> dict[int, int]:
 def best_layout(
     layouts: Sequence[Sequence[str]], available: Sequence[str]
 ) -> tuple[int, Placement]:
-    """Finds the layout that a device fits best.
-
-    Parameters
-    ----------
-    layouts
-        Each layout's electrodes. The earlier one wins a tie.
-    available
-        The device's electrodes, in the order of its columns.
-
-    Returns
-    -------
-    tuple
-        The layout's index, and how the device's electrodes stand in for it.
-    """
+    """The index of the layout that a device's columns fit best, and how. The first wins a tie."""
     whole = [n for n, x in enumerate(layouts) if len(x) >= _WHOLE_HEAD and set(x) <= set(available)]
     if whole:
         best = max(whole, key=lambda index: len(layouts[index]))
@@ -137,18 +116,7 @@ _COMMON_LAYOUTS = {
 
 
 def population_layouts(channels: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    """Lists the layouts of a population model.
-
-    Parameters
-    ----------
-    channels
-        The electrodes of the training data.
-
-    Returns
-    -------
-    dict
-        Electrodes by layout: all of them first, then each common layout that they can stand in for.
-    """
+    """Electrodes by layout: all `channels`, then each common layout that they can stand in for."""
     layouts = {ALL: tuple(channels)}
     for name, wanted in _COMMON_LAYOUTS.items():
         placement = place(wanted.split(), channels)

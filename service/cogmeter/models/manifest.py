@@ -158,25 +158,13 @@ class PersonRef(_Part):
 
     @staticmethod
     def digest(name: str) -> str:
-        """Makes a person's id, which equals the history's `person_id`.
-
-        Parameters
-        ----------
-        name
-            Letter case and spacing make no difference.
-        """
+        """A person's id, which equals the history's `person_id`. Case and spacing do not count."""
         plain = " ".join(unicodedata.normalize("NFC", name).split()).casefold()
         return hashlib.sha256(plain.encode(errors="replace")).hexdigest()[:16]
 
     @classmethod
     def called(cls, subject: str) -> Self | None:
-        """Refers to a person by name.
-
-        Parameters
-        ----------
-        subject
-            A subject of the training data. `UNNAMED_SUBJECT` gives None.
-        """
+        """Refers to a subject of the training data by name. `UNNAMED_SUBJECT` gives None."""
         if subject == UNNAMED_SUBJECT:
             return None
         shown = "".join(x if x.isprintable() else "?" for x in subject[:100])

@@ -17,26 +17,11 @@ _INSET_PERCENT = 1.5
 def chart_of(
     trend: Trend, index: int, held: Sequence[Entry], notes: Sequence[Message], until: date
 ) -> Message | None:
-    """Lays out one indicator's chart, across all devices.
+    """Lays out the chart of `INDICATORS[index]` across all devices. None if it has no value.
 
-    Parameters
-    ----------
-    trend
-        The person's trend.
-    index
-        The indicator's place in `INDICATORS`.
-    held
-        The sittings that wait for confirmation.
-    notes
-        From `notes_of`. Those before the first sitting or after today are not drawn.
-    until
-        The chart runs at least to this day.
-
-    Returns
-    -------
-    Message or None
-        Points, ranges, flags, notes and ticks, in percent of the width and height from the top
-        left. None if the indicator has no value.
+    Positions are in percent of the width and height, from the top left. `held` are the sittings
+    that wait for confirmation. Notes before the first sitting or after today are not drawn. The
+    chart runs at least to `until`.
     """
     tracks = {device: each[index] for device, each in trend.tracks.items()}
     shown = [

@@ -61,14 +61,7 @@ class BidsTarget:
         return "_".join((*self.folder.parts, f"task-{self.task}"))
 
     def check(self) -> None:
-        """Refuses a target before any slow work is done.
-
-        Raises
-        ------
-        UserError
-            If a label is not valid, the folder holds something other than a dataset, or the dataset
-            has this recording.
-        """
+        """Refuses, before any slow work, a bad label, a folder that is no dataset, or a repeat."""
         labels = {"subject": self.subject, "session": self.session, "task": self.task}
         for option, label in labels.items():
             if label is not None and not re.fullmatch(r"[A-Za-z0-9]{1,40}", label):
@@ -96,28 +89,11 @@ def write_bids(
     rows: Iterable[Message],
     mains_hz: int | None = None,
 ) -> Path:
-    """Writes the samples as BrainVision, the markers as events, and the estimates.
+    """Writes the samples as BrainVision, the markers as events, and the `estimate_rows`.
 
-    Parameters
-    ----------
-    target
-        A new or existing dataset. No file in it is replaced, and its lists only gain a row.
-    recording
-        It is read into memory whole. Neither its name nor its header's text is written.
-    rows
-        What `estimate_rows` gives for it.
-    mains_hz
-        The frequency of the mains, if it is known.
-
-    Returns
-    -------
-    Path
-        The recording's header in the dataset.
-
-    Raises
-    ------
-    UserError
-        If the target is refused, or disk or memory runs out.
+    No file of an existing dataset is replaced, and its lists only gain a row. The recording is read
+    into memory whole, and neither its name nor its header's text is written. Returns the path of
+    its header in the dataset.
     """
     import mne_bids  # It is slow to import.
 

@@ -18,10 +18,7 @@ _MOST_DOTS = 200
 def load_chart(recording: RecordingSummary) -> Message:
     """The load over time, with its levels, withheld stretches, baselines and blocks.
 
-    Parameters
-    ----------
-    recording
-        However long it is, the chart has a bounded number of marks.
+    However long the recording is, the chart has a bounded number of marks.
     """
 
     def span(start_s: float, stop_s: float) -> Message:
@@ -74,12 +71,7 @@ def _states(points: Sequence[Tally]) -> Iterator[str | None]:
 def dot_chart(comparisons: Comparisons, conditions: Sequence[str]) -> list[Message]:
     """A row for each condition: a dot for each person or block, their mean, and its interval.
 
-    Parameters
-    ----------
-    comparisons
-        Gives the loads.
-    conditions
-        Those to show. One without a block that counts has no row.
+    A condition without a block that counts has no row.
     """
     rows = []
     for name in conditions:

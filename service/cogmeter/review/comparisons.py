@@ -43,19 +43,9 @@ class Comparisons:
     `LEAST_TESTED_S`. Earlier ones hold the block before, so that a condition which always follows
     rest would seem easier than it is. The baseline is left out too: it is low load by definition.
 
-    Parameters
-    ----------
-    recordings
-        Each person's in order of time.
-
-    Attributes
-    ----------
-    unit : str
-        `people` or `blocks`.
-    conditions : list of str
-        Those with a block that counts, in order of first appearance.
-    reference : str or None
-        `rest`, or else the first condition.
+    Each person's recordings must be in order of time. `unit` is `people` or `blocks`. `conditions`
+    are those with a block that counts, in order of first appearance. `reference` is `rest`, or else
+    the first of them.
     """
 
     def __init__(self, recordings: Sequence[RecordingSummary]) -> None:
@@ -136,10 +126,7 @@ class Comparisons:
 def mean_and_interval(values: Sequence[float]) -> Message:
     """The `n`, `mean` and 95% t `interval` of independent values from 0 to 1.
 
-    Parameters
-    ----------
-    values
-        One for each unit. Unless some differ, their spread is unknown and there is no interval.
+    Unless some differ, their spread is unknown and there is no interval.
     """
     n, interval = len(values), None
     if len(set(values)) >= 2:
@@ -151,10 +138,7 @@ def mean_and_interval(values: Sequence[float]) -> Message:
 def label_figures(recordings: Sequence[RecordingSummary]) -> Message | None:
     """How well the model told one person's labelled blocks apart, or None if none has ended.
 
-    Parameters
-    ----------
-    recordings
-        Of one person. A block is right if its mean load lies on its label's side of 0.5.
+    A block is right if its mean load lies on its label's side of 0.5.
     """
     ended = [block for recording in recordings for block in recording.labelled]
     if not ended:

@@ -31,23 +31,12 @@ class ConditionTimeline:
     """A condition holds from its marker to the next one, or until its duration is over.
 
     Labels and stimuli do not interrupt a condition. A recording with no other marker has its labels
-    as conditions, and failing those its stimuli.
+    as conditions, and failing those its stimuli. If there are `chosen` texts, from `--condition`,
+    these and no others begin a condition. Markers must be in order of time; of several at one
+    instant, the last is the latest.
 
-    Parameters
-    ----------
-    markers
-        In order of time. Of several at one instant, the last is the latest.
-    chosen
-        The texts of `--condition`. If there are any, these and no others begin a condition.
-
-    Attributes
-    ----------
-    markers : list of Marker
-        Those that begin a condition.
-    passed_over : Counter of str
-        How often each other marker occurs.
-    has_own_markers : bool
-        Whether the conditions come from markers that are neither labels nor stimuli.
+    The attribute `markers` has those that begin a condition, and `passed_over` counts the others.
+    `has_own_markers` says that the conditions are neither labels nor stimuli.
     """
 
     def __init__(self, markers: Sequence[Marker], chosen: Collection[str] = ()) -> None:
@@ -81,10 +70,7 @@ class ConditionTimeline:
     def interruptions(self, shortest_s: float) -> list[tuple[str, str]]:
         """Each condition that seems cut short, with the marker that may be only an event.
 
-        Parameters
-        ----------
-        shortest_s
-            The length under which a block is of no use.
+        A block under `shortest_s` is of no use.
         """
         if self._is_chosen or not self.has_own_markers:
             return []
@@ -108,15 +94,7 @@ class ConditionTimeline:
 
 
 def absent_warning(chosen: Collection[str], texts: Iterable[str]) -> str | None:
-    """A sentence on the texts of `--condition` that no marker has, or None if all occur.
-
-    Parameters
-    ----------
-    chosen
-        The texts of `--condition`.
-    texts
-        Of the markers of all the recordings.
-    """
+    """A sentence on the texts of `--condition` that no marker has, or None if all occur."""
     found = dict.fromkeys(text.strip() for text in texts)
     if not (absent := [repr(x) for x in chosen if x.strip() not in found]):
         return None

@@ -15,6 +15,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import BinaryIO
 
 from cogmeter.eeg import Marker, Message
+from cogmeter.kinds import has_load
 from cogmeter.people.report import escape_formula
 from cogmeter.review.conditions import ConditionTimeline
 from cogmeter.scoring.labels import LabelRules
@@ -44,23 +45,9 @@ def estimate_rows(
     rules: LabelRules,
     chosen: Collection[str] = (),
 ) -> Iterator[Message]:
-    """Makes a row of each workload estimate.
+    """Makes a row of each workload estimate, with the keys of `COLUMNS` and None for no value.
 
-    Parameters
-    ----------
-    messages
-        What the pipeline gives. Other kinds are passed over.
-    markers
-        In order of time. Of several at one instant, the last is the latest.
-    rules
-        Which markers are labels. A block whose label was undone has none.
-    chosen
-        The texts of `--condition`.
-
-    Yields
-    ------
-    Message
-        The keys of `COLUMNS`, with None where there is no value.
+    `markers` and `chosen` are as for `ConditionTimeline`. A block whose label was undone has none.
     """
     marker_times_s, texts = [x.time_s for x in markers], [None, *(x.text for x in markers)]
     conditions = ConditionTimeline(markers, chosen)
@@ -73,7 +60,7 @@ def estimate_rows(
             label_times_s.append(marker.time_s)
             labels.append(label if label in ("low", "high") else None)
     for message in messages:
-        if message["kind"] == "workload":
+        if has_load(message):
             yield {name: message.get(name) for name in COLUMNS} | {
                 "marker": texts[bisect_right(marker_times_s, message["t"])],
                 "condition": conditions.at(message["t"]),
@@ -88,15 +75,7 @@ def write_csv(
     file: BinaryIO,
     chosen: Collection[str] = (),
 ) -> None:
-    """Writes `estimate_rows` as CSV in UTF-8, in which a spreadsheet finds no formula.
-
-    Parameters
-    ----------
-    messages, markers, rules, chosen
-        As for `estimate_rows`. The messages are written as they come.
-    file
-        Such as `sys.stdout.buffer`. It stays open.
-    """
+    """Writes `estimate_rows` as they come, as UTF-8 CSV with no formula. `file` stays open."""
     # Excel needs the mark to show other letters, and plain readers are better off without it.
     if not all(marker.text.isascii() for marker in markers):
         file.write(codecs.BOM_UTF8)

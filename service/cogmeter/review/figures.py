@@ -34,15 +34,7 @@ _SCALE_OR_RATE = re.compile(r"are multiplied by|where EEG moves by|--rate")
 
 
 def figures_of(study: Study, comparisons: Comparisons) -> Message:
-    """Everything that the report says, ready for strict JSON. docs/review.md lists the keys.
-
-    Parameters
-    ----------
-    study
-        The recordings.
-    comparisons
-        Of the same recordings.
-    """
+    """Everything that the report says, ready for strict JSON. docs/review.md lists the keys."""
     people: defaultdict[str, list[RecordingSummary]] = defaultdict(list)
     for recording in study.recordings:
         people[recording.person].append(recording)
@@ -75,15 +67,7 @@ def clock(time_s: float) -> str:
 
 
 def files_by_note(recordings: Sequence[RecordingSummary], *, grave: bool) -> dict[str, list[str]]:
-    """The names of the files that have each note.
-
-    Parameters
-    ----------
-    recordings
-        Those of the report.
-    grave
-        Whether to give the notes that are warnings, or the others.
-    """
+    """The names of the files that have each note: the warnings if `grave`, or else the others."""
     found: defaultdict[str, list[str]] = defaultdict(list)
     for recording in recordings:
         for note in recording.notes:

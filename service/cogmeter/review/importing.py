@@ -48,25 +48,8 @@ def import_recording(
 ) -> Imported:
     """Scores a recording as `score --model rest` does, and stores it without publishing it.
 
-    Parameters
-    ----------
-    history
-        The store to add to.
-    person
-        Whose sitting it is. They are added if new.
-    path
-        Any file that `open_recording` reads.
-    options
-        How to read and score it. Its model gives sittings.
-    day
-        The date, if the file has none. The sitting is then put at noon.
-    overrules
-        Whether `day` also replaces a date that the file has.
-
-    Raises
-    ------
-    UserError
-        If the file cannot be read, has no date, or gives no usable sitting.
+    A new person is added. `day` dates a file that has no date, or with `overrules` any file, and
+    the sitting is then put at noon. No date, or no usable sitting, is a `UserError`.
     """
     playback = Playback(path, options)
     recording = playback.recording

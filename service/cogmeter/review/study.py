@@ -14,6 +14,7 @@ from pathlib import Path
 
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
+from cogmeter.kinds import KINDS
 from cogmeter.models.manifest import Manifest
 from cogmeter.review.conditions import ConditionTimeline, absent_warning
 from cogmeter.review.playback import Playback, PlaybackOptions
@@ -55,21 +56,9 @@ class _Session:
 def read_study(
     files: Sequence[Path], options: PlaybackOptions, chosen: Sequence[str] = ()
 ) -> Study:
-    """Scores every recording.
+    """Scores the recordings or manifests in `files`. `chosen` are the texts of `--condition`.
 
-    Parameters
-    ----------
-    files
-        Recordings or manifests.
-    options
-        Those of `score`.
-    chosen
-        The texts of `--condition`.
-
-    Raises
-    ------
-    UserError
-        If no recording can be scored. Otherwise one that cannot is left out, and named.
+    A recording that cannot be scored is left out, and named. If none can, that is a `UserError`.
     """
     sessions, grouping = _sessions(files, options.person)
     study, errors = Study(grouping=grouping), []
@@ -154,7 +143,7 @@ def _summaries(
             notes.append(f"The manifest’s baseline gives --baseline-seconds {stop_s - start_s:g}.")
     playback = Playback(session.paths[0], options)
     pipeline = playback.pipeline
-    workload = [x for x in pipeline.models if x.kind == "workload"]
+    workload = [x for x in pipeline.models if KINDS[x.kind].measures_load]
     if not workload:
         raise UserError("a report is about workload, and no model gives it. Add --model workload.")
     if others := [x.name for x in pipeline.models if x is not workload[0]]:

@@ -13,6 +13,7 @@ import numpy as np
 from cogmeter.dsp.filters import HOP_S, HOPS_PER_SECOND, WORKING_RATE_HZ, bandwidth_hz
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message
+from cogmeter.kinds import KINDS, has_load
 from cogmeter.review.conditions import ConditionTimeline
 from cogmeter.scoring.labels import BlockCollector, EndedBlock, LabelRules, ScoredWindow
 from cogmeter.scoring.pipeline import Pipeline
@@ -152,20 +153,8 @@ class Electrode(NamedTuple):
 class RecordingSummary:
     """What the report says of one recording, for the first workload model that runs.
 
-    Only its lists of blocks grow, and they grow with the markers.
-
-    Parameters
-    ----------
-    recording
-        The file that the messages come from.
-    person
-        Whom it counts for.
-    timeline
-        Its conditions.
-    rules
-        Says which of the recording's markers are labels.
-    window_s
-        The length of the model's window. `read` follows a later model, unless `is_window_fixed`.
+    Only its lists of blocks grow, and they grow with the markers. `window_s` is the model's: `read`
+    follows a later model, unless `is_window_fixed`.
     """
 
     def __init__(
@@ -213,14 +202,10 @@ class RecordingSummary:
         self._collector = BlockCollector(window_s, HOPS_PER_SECOND)
 
     def read(self, messages: Iterable[Message], pipeline: Pipeline) -> None:
-        """Takes all of the recording's messages.
+        """Takes all of the recording's messages, and band power from the pipeline's signal.
 
-        Parameters
-        ----------
-        messages
-            Made as they are read, from chunks that are no longer than `Pipeline.recent_hops`.
-        pipeline
-            The one that makes them. Band power is taken from its preprocessed signal.
+        The messages must be made as they are read, from chunks no longer than
+        `Pipeline.recent_hops`.
         """
         for time_s, label in self._labels:
             self._collector.label(time_s, label)
@@ -230,8 +215,8 @@ class RecordingSummary:
                 hops_until_s = self._take_hops(pipeline.recent_hops(), hops_until_s)
             if message["kind"] == "quality":
                 self._add_quality(message)
-            elif message["kind"] == "workload":
-                model = next(x for x in pipeline.models if x.kind == "workload")
+            elif has_load(message):
+                model = next(x for x in pipeline.models if KINDS[x.kind].measures_load)
                 if message["model"] == model.name:
                     if not self._is_window_fixed:
                         self.window_s = max(self.window_s, model.manifest.window_s)

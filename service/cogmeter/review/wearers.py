@@ -15,19 +15,9 @@ _GROUNDS = {
 
 
 def group_by_wearer(paths: Sequence[Path]) -> tuple[list[list[Path]], str]:
-    """Sorts recordings by person.
+    """Each person's files in order of time, and a sentence on the grouping and how to overrule it.
 
-    Parameters
-    ----------
-    paths
-        Any recordings. One that says nothing of its wearer counts as another person.
-
-    Returns
-    -------
-    groups : list of list of Path
-        Each person's files in order of time.
-    sentence : str
-        Says how they were grouped, and how to overrule that.
+    A recording that says nothing of its wearer counts as another person.
     """
     headers = {path: _header(path) for path in paths}
     series = _series(paths)

@@ -24,66 +24,27 @@ class Graph:
         self._constants: list[TensorProto] = []
 
     def constant(self, values: ArrayLike) -> str:
-        """Adds a constant to the graph.
-
-        Parameters
-        ----------
-        values
-            Of any shape. Signed integers are stored as int64, and all else as float32.
-
-        Returns
-        -------
-        str
-            The constant's name, for use as an input of `apply`.
-        """
+        """Adds a constant, and returns its name. Signed integers become int64, the rest float32."""
         array = np.asarray(values)
         array = array.astype(np.int64 if array.dtype.kind == "i" else np.float32)
         self._constants.append(numpy_helper.from_array(array, f"constant{len(self._constants)}"))
         return self._constants[-1].name
 
     def apply(self, operator: str, *inputs: str, **attributes: Any) -> str:
-        """Adds one node, and returns the name of its output.
+        """Adds an operator of ONNX opset 17, such as `MatMul`, and returns its output's name.
 
-        Parameters
-        ----------
-        operator
-            An ONNX operator of opset 17, such as `MatMul`.
-        *inputs
-            Names that other methods returned, or `Graph.INPUT`.
-        **attributes
-            The operator's own, such as `axis`.
+        `inputs` are names that other methods returned, or `Graph.INPUT`.
         """
         output = f"value{len(self._nodes)}"
         self._nodes.append(helper.make_node(operator, inputs, [output], **attributes))
         return output
 
     def affine(self, source: str, weights: Floats, bias: Floats) -> str:
-        """Adds `source @ weights + bias`.
-
-        Parameters
-        ----------
-        source
-            The name of a value of shape (n, n_in).
-        weights, bias
-            (n_in, n_out) and (n_out,).
-        """
+        """Adds `source @ weights + bias`, of shapes (n, n_in), (n_in, n_out) and (n_out,)."""
         return self.apply("Gemm", source, self.constant(weights), self.constant(bias))
 
     def finish(self, logits: str, n_classes: int) -> bytes:
-        """Adds the softmax, and checks the graph.
-
-        Parameters
-        ----------
-        logits
-            The name of a value of shape (n, n_classes).
-        n_classes
-            The width of the output.
-
-        Returns
-        -------
-        bytes
-            The ONNX file.
-        """
+        """Adds the softmax of `logits`, (n, n_classes), and returns the checked ONNX file."""
         softmax = helper.make_node("Softmax", [logits], ["probabilities"], axis=1)
         graph = helper.make_graph(
             [*self._nodes, softmax],
@@ -100,17 +61,9 @@ class Graph:
 
 
 def class_logits(classifier: Any) -> tuple[Floats, Floats]:
-    """A linear classifier as one logit for each class, also where it has two.
+    """A fitted scikit-learn linear classifier as one logit for each class, also where it has two.
 
-    Parameters
-    ----------
-    classifier
-        A fitted scikit-learn estimator with `coef_` and `intercept_`.
-
-    Returns
-    -------
-    tuple of ndarray
-        Weights (n_features, n_classes) and bias (n_classes,).
+    Returns weights (n_features, n_classes) and bias (n_classes,).
     """
     weights, bias = classifier.coef_.T, classifier.intercept_
     if len(bias) == 1:
@@ -127,20 +80,7 @@ _LOGARITHM = Chebyshev.interpolate(np.log, 12, domain=(0.2, 1.0))
 
 
 def trace(graph: Graph, matrices: str, size: int) -> str:
-    """Adds the trace of each matrix.
-
-    Parameters
-    ----------
-    graph
-        Where the nodes go.
-    matrices, size
-        The name of a value of shape (n, size, size).
-
-    Returns
-    -------
-    str
-        The name of the traces, (n, 1, 1).
-    """
+    """Adds the trace of each matrix: from (n, size, size) to (n, 1, 1)."""
     diagonal = graph.apply("Mul", matrices, graph.constant(np.eye(size)))
     return graph.apply("ReduceSum", diagonal, graph.constant([1, 2]))
 
@@ -148,19 +88,8 @@ def trace(graph: Graph, matrices: str, size: int) -> str:
 def logarithm(graph: Graph, matrices: str, size: int) -> str:
     """Adds the matrix logarithm, by inverse scaling and squaring.
 
-    Parameters
-    ----------
-    graph
-        Where the nodes go.
-    matrices
-        The name of (n, size, size) symmetric matrices, with eigenvalues above 1e-5 of the trace.
-    size
-        Their number of rows.
-
-    Returns
-    -------
-    str
-        The name of the logarithms, of the same shape.
+    Input and result are (n, size, size). The matrices must be symmetric, with eigenvalues above
+    1e-5 of the trace.
     """
     identity = graph.constant(np.eye(size))
     scale = trace(graph, matrices, size)

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 # On a Dask cluster.
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 _CONNECT_TIMEOUT_S = 10.0
 _WORKER_TIMEOUT_S = 60.0
@@ -38,23 +38,8 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
 
-    def run(
-        self, work: Callable[..., Outcome], jobs: Sequence[tuple[Any, ...]]
-    ) -> Iterator[Outcome]:
-        """Runs jobs on the cluster's workers.
-
-        Parameters
-        ----------
-        work
-            A function that the workers can import.
-        jobs
-            The arguments of each call.
-
-        Yields
-        ------
-        Outcome
-            `work(*job)` for each job, in the order of `jobs`.
-        """
+    def run(self, work: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
+        """Yields `work(*job)` for each job, in order. The workers must be able to import `work`."""
         with parallel_config("dask", client=self._client):
             parallel = Parallel(-1, return_as="generator")
         with warnings.catch_warnings():
@@ -63,7 +48,7 @@ class Cluster:
             yield from parallel(delayed(_as_if_local)(work, job) for job in jobs)
 
 
-def _as_if_local(work: Callable[..., Outcome], job: tuple[Any, ...]) -> Outcome:
+def _as_if_local(work: Callable[..., Result], job: tuple[Any, ...]) -> Result:
     # PyTorch's seed is the whole process's, and a library's own use of joblib is too fine to send.
     with _one_job_at_a_time, parallel_config("sequential"), threadpool_limits(1):
         return work(*job)
@@ -71,17 +56,9 @@ def _as_if_local(work: Callable[..., Outcome], job: tuple[Any, ...]) -> Outcome:
 
 @contextmanager
 def dask_cluster(address: str) -> Iterator[Cluster]:
-    """Connects to a scheduler for the length of a `with` block.
+    """Connects to a scheduler, such as `tcp://127.0.0.1:8786`, for the length of a `with` block.
 
-    Parameters
-    ----------
-    address
-        As `dask scheduler` prints it, such as `tcp://127.0.0.1:8786`.
-
-    Raises
-    ------
-    UserError
-        If it does not answer, or its workers have another version of cogmeter.
+    Raises `UserError` if it does not answer, or its workers have another version of cogmeter.
     """
     try:
         from distributed import Client, KilledWorker, Security
@@ -144,7 +121,6 @@ def _check_workers(client: Any, address: str) -> None:
 
 # On either a cluster or this machine.
 
-Result = TypeVar("Result")
 Workers = int | Cluster
 """A number is joblib's `n_jobs`, for processes on this machine: -1 takes every core."""
 
@@ -155,23 +131,9 @@ _LOG_EVERY_S = 10.0
 def run_jobs(
     title: str, work: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], workers: Workers
 ) -> list[Result]:
-    """Calls `work(*job)` for each job.
+    """The results of `work(*job)` for each job, in order. Both must be possible to pickle.
 
-    Parameters
-    ----------
-    title
-        Shown with the progress, on standard error.
-    work
-        It must be possible to pickle it, and its arguments.
-    jobs
-        The arguments of each call.
-    workers
-        A number of local processes, or a cluster.
-
-    Returns
-    -------
-    list
-        The results, in the order of `jobs`.
+    `title` is shown with the progress, on standard error.
     """
     if not jobs:
         return []

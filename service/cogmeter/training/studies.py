@@ -17,13 +17,7 @@ from cogmeter.training.recipes.recipe import Recipe
 
 
 def dataset_class(kind: str) -> type[Dataset]:
-    """Imports the `Dataset` that reads manifests for a kind of model.
-
-    Parameters
-    ----------
-    kind
-        A key of `cogmeter.kinds.KINDS`, such as `workload` or `erp`.
-    """
+    """Imports the `Dataset` that reads manifests for a kind of model."""
     found: type[Dataset] = resolve(KINDS[kind].dataset)
     return found
 
@@ -34,23 +28,9 @@ def open_study(
     read_options: ReadOptions,
     classes: Sequence[str] | None,
 ) -> Dataset:
-    """Opens a manifest as the dataset that the recipes or models take.
+    """Opens a manifest as the dataset that one or more recipes or models of one kind take.
 
-    Parameters
-    ----------
-    manifest
-        The CSV file.
-    methods
-        At least one recipe or model, all of one kind.
-    read_options
-        How to open the recordings.
-    classes
-        The labels to keep, in order; None finds them in the manifest.
-
-    Raises
-    ------
-    UserError
-        If the kinds differ, or the manifest does not suit their kind.
+    `classes` are the labels to keep, in order. None finds them in the manifest.
     """
     kinds = sorted({method.kind for method in methods})
     if len(kinds) > 1:
@@ -65,19 +45,7 @@ def feature_spec(
 ) -> FeatureSpec:
     """The features that a recipe takes from a dataset's electrodes and bandwidth.
 
-    Parameters
-    ----------
-    recipe
-        Gives the default features and window.
-    dataset
-        Gives the electrodes and the highest frequency.
-    settings
-        The keys of `--set`, from `Recipe.settable` and `Dataset.settable`, with their values.
-
-    Raises
-    ------
-    UserError
-        If a key is unknown or its value is out of range.
+    `settings` are those of `--set`, with keys from `Recipe.settable` and `Dataset.settable`.
     """
     features, changes = recipe.features(dataset.bandwidth_hz), dict(settings or {})
     settable = (*recipe.settable, *dataset.settable)

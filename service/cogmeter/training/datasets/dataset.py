@@ -56,19 +56,7 @@ class Dataset(ABC):
     ) -> Self:
         """Reads a manifest and checks its files, without extracting features yet.
 
-        Parameters
-        ----------
-        manifest
-            The CSV file.
-        read_options
-            How to open the recordings.
-        classes
-            The labels to keep, in order. Blocks with other labels are left out.
-
-        Raises
-        ------
-        UserError
-            If the manifest or a recording cannot be used for this kind.
+        `classes` are the labels to keep, in order. Blocks with other labels are left out.
         """
 
     @property
@@ -100,23 +88,7 @@ class Dataset(ABC):
         return common
 
     def of_person(self, name: str) -> Self:
-        """Keeps one person's sessions.
-
-        Parameters
-        ----------
-        name
-            A subject of the manifest, in upper or lower case.
-
-        Returns
-        -------
-        Dataset
-            Of the same kind and classes.
-
-        Raises
-        ------
-        UserError
-            If there is no such subject, or their blocks lack a class.
-        """
+        """Keeps one subject's sessions, named in any letter case. Their blocks need every class."""
         own = tuple(x for x in self.sessions if x.subject.casefold() == name.casefold())
         if not own:
             raise UserError(
@@ -167,40 +139,14 @@ class Dataset(ABC):
         return Examples(features, is_scored, level, subject, session, block, elapsed_s)
 
     def examples(self, specs: Sequence[FeatureSpec], n_jobs: int) -> list[Examples]:
-        """Extracts features in one pass over the recordings.
-
-        Parameters
-        ----------
-        specs
-            The features wanted.
-        n_jobs
-            The number of processes. -1 takes every core.
-
-        Returns
-        -------
-        list of Examples
-            One for each of `specs`, with the rows of all sessions.
-        """
+        """Extracts each spec's features of all sessions, in one pass. -1 jobs take every core."""
         by_session = self.examples_by_session([specs] * len(self.sessions), n_jobs)
         return [parts[0].join(parts) for parts in zip(*by_session, strict=True)]
 
     def examples_by_session(
         self, specs: Sequence[Sequence[FeatureSpec]], n_jobs: int
     ) -> list[list[Examples]]:
-        """Extracts features that may differ from one session to the next.
-
-        Parameters
-        ----------
-        specs
-            For each of `sessions`, the features that are wanted of it.
-        n_jobs
-            The number of processes. -1 takes every core.
-
-        Returns
-        -------
-        list of list of Examples
-            Indexed by session and then by spec, as `specs` is.
-        """
+        """Extracts features that may differ by session. Both lists go by session, then by spec."""
         jobs, first_block = [], 0
         for index, (session, own) in enumerate(zip(self.sessions, specs, strict=True)):
             numbering = Numbering(self.subjects.index(session.subject), index, first_block)
@@ -223,36 +169,16 @@ class Dataset(ABC):
     def resolve_settings(
         self, features: Features, window_s: float, changes: Mapping[str, object]
     ) -> tuple[float, Mapping[str, object]]:
-        """Turns the keys in `settable` into a window and fields of the feature settings.
+        """Applies the keys of `--set` that are in `settable` to a recipe's defaults.
 
-        Parameters
-        ----------
-        features, window_s
-            What the recipe uses by default.
-        changes
-            The keys and values of `--set`.
-
-        Returns
-        -------
-        tuple
-            The window in seconds, and the fields of `features` to replace.
+        Returns the window in seconds, and the fields of `features` to replace.
         """
         return window_s, changes
 
     def layout_for(self, model: Model, session: Session) -> tuple[Layout, bool]:
-        """The layout that `score` would choose, in which near electrodes may stand in.
+        """The layout that `score` would choose, and whether the session's electrodes are close.
 
-        Parameters
-        ----------
-        model
-            A finished model of this kind.
-        session
-            Gives the electrodes and the bandwidth.
-
-        Returns
-        -------
-        tuple
-            The layout, and whether the session's electrodes are close to it.
+        Near electrodes may stand in for the layout's own.
         """
         paths = dict.fromkeys(span.path for span in (*session.baseline, *session.blocks))
         infos = [replace(self.read_options.open(x).info, channels=session.channels) for x in paths]
@@ -267,11 +193,7 @@ class Dataset(ABC):
         """What a report draws of the signal itself; by default nothing.
 
         Overrides import `report.plot_data` when called, since `train` needs none of it.
-
-        Parameters
-        ----------
-        recipe_spec
-            The features of the first recipe or model, whose epoch or electrodes a plot may share.
+        `recipe_spec` is the first recipe's or model's, whose epoch or electrodes a plot may share.
         """
         return []
 

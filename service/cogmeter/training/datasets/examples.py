@@ -40,13 +40,9 @@ class Examples:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """The rows of all `parts`, in order.
+        """The rows of one or more `parts`, in order, with the first one's `person`.
 
-        Parameters
-        ----------
-        parts
-            One or more sets of examples, whose features have the same shape after the first axis.
-            The result takes `person` from the first.
+        Their features must have the same shape after the first axis.
         """
         columns = {x: np.concatenate([getattr(part, x) for part in parts]) for x in cls._columns()}
         return cls(**columns, person=parts[0].person)

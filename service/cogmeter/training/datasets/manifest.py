@@ -47,20 +47,8 @@ class Row:
 def read_manifest(path: str | Path) -> list[Row]:
     """Reads a manifest, with any usual delimiter, decimal mark and encoding.
 
-    Parameters
-    ----------
-    path
-        The CSV file. Its recordings' paths are relative to its folder.
-
-    Returns
-    -------
-    list of Row
-        In the file's order, with one spelling for each subject and session.
-
-    Raises
-    ------
-    UserError
-        With the line and a remedy, if a column or a cell cannot be used.
+    Paths are relative to its folder. Rows keep their order, and get one spelling for each subject
+    and session. An error names the line.
     """
     path = Path(path)
     lines = read_text(path, "manifest").split("\n")
@@ -243,35 +231,15 @@ _RANKS = {
 
 
 def as_names(names: Sequence[str]) -> tuple[str, ...]:
-    """Reads an option that holds several names.
-
-    Parameters
-    ----------
-    names
-        A list, or one string with commas as on the command line.
-
-    Returns
-    -------
-    tuple of str
-        The names in the order given.
-    """
+    """Reads an option that holds several names: a list, or one string with commas."""
     return tuple(x.strip() for x in names.split(",")) if isinstance(names, str) else tuple(names)
 
 
 def order_levels(labels: Iterable[str], given: Sequence[str] | None = None) -> tuple[str, ...]:
-    """Orders labels from the lowest load to the highest.
+    """Orders two or more labels, which may repeat, from the lowest load to the highest.
 
-    Parameters
-    ----------
-    labels
-        With repeats. They are ordered by words such as low and high, or by a number as in `2-back`.
-    given
-        The order that the user gave, which may leave labels out.
-
-    Raises
-    ------
-    UserError
-        If there are fewer than two, or their order cannot be told.
+    The user's `given` order wins, and may leave labels out. Otherwise they go by words such as low
+    and high, or by a number as in `2-back`. If neither tells, that is a `UserError`.
     """
     found = sorted(set(labels))
     if given:

@@ -76,25 +76,7 @@ class SittingDataset(Dataset):
         return Confounds()
 
     def layout_for(self, model: Model, session: Session) -> tuple[Layout, bool]:
-        """The largest layout whose every electrode is there: a resting model takes no stand-ins.
-
-        Parameters
-        ----------
-        model
-            A finished resting model.
-        session
-            Gives the electrodes.
-
-        Returns
-        -------
-        tuple
-            The layout, and True, since the electrodes are the layout's own.
-
-        Raises
-        ------
-        UserError
-            If the session lacks an electrode of every layout.
-        """
+        """The largest layout whose every electrode is there: a resting model takes no stand-ins."""
         suitable = [x for x in model.manifest.layouts if set(x.channels) <= set(session.channels)]
         if not suitable:
             fewest = min((x.channels for x in model.manifest.layouts), key=len)
@@ -138,20 +120,7 @@ class SittingDataset(Dataset):
         return found
 
     def hops(self, session: Session, block: LabelledSpan) -> Iterator[Hop]:
-        """Reads one sitting through the live preprocessing.
-
-        Parameters
-        ----------
-        session
-            Gives the electrodes.
-        block
-            The sitting: a file, with a start and a stop in seconds.
-
-        Returns
-        -------
-        iterator of Hop
-            The preprocessed signal, in order.
-        """
+        """Reads one sitting through the live preprocessing."""
         recording = self.read_options.open(block.path)
         return preprocess(recording, session.channels, block.start_s, block.stop_s)
 
@@ -161,14 +130,8 @@ def sitting_spectra(
 ) -> SittingSpectra:
     """Gathers one sitting's spectra, as the live scorer does.
 
-    Parameters
-    ----------
-    hops
-        They are read until the sitting is over.
-    channels
-        The electrodes of the hops' columns.
-    wanted
-        The electrodes that the models take.
+    `channels` name the hops' columns, and `wanted` the electrodes that the models take. The hops
+    are read only until the sitting is over.
     """
     columns = sitting_channels(channels, wanted)
     sitting = SittingSpectra([channels[x] for x in columns], columns)

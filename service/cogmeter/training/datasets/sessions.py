@@ -47,15 +47,7 @@ class ReadOptions:
         stream: str | None = None,
         rate_hz: float | None = None,
     ) -> Self:
-        """Checks the user's options.
-
-        Parameters
-        ----------
-        profile, montage, stream, rate_hz
-            As in `open_recording`.
-        channels
-            Electrodes in any usual spelling; None keeps all.
-        """
+        """Checks `open_recording`'s options, and `channels` in any spelling. None keeps all."""
         if channels is None:
             return cls(profile, montage, None, stream, rate_hz)
         channels = as_names(channels)
@@ -68,13 +60,7 @@ class ReadOptions:
         return cls(profile, montage, tuple(names), stream, rate_hz)
 
     def open(self, path: Path) -> Recording:
-        """Opens a recording with these options. A study may mix XDF files with others.
-
-        Parameters
-        ----------
-        path
-            A file in any format that `open_recording` reads.
-        """
+        """Opens a recording with these options. A study may mix XDF files with others."""
         stream = self.stream if _is_xdf(path) else None
         return open_recording(path, self.profile, self.montage, stream=stream, rate_hz=self.rate_hz)
 
@@ -115,21 +101,9 @@ class Session:
 
 
 def plan_sessions(rows: Sequence[Row], read_options: ReadOptions) -> list[Session]:
-    """Groups rows into sessions that each have a baseline.
+    """Groups rows into sessions. Each must have a baseline, and no two rows may overlap.
 
     It opens every file once, so that a mistake shows before the long work starts.
-
-    Parameters
-    ----------
-    rows
-        From `read_manifest`.
-    read_options
-        How to open the recordings.
-
-    Raises
-    ------
-    UserError
-        If a session has no baseline, or two rows overlap.
     """
     grouped: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for row in rows:
@@ -143,16 +117,9 @@ def plan_sessions(rows: Sequence[Row], read_options: ReadOptions) -> list[Sessio
 def open_all(
     rows: Sequence[Row], read_options: ReadOptions, noted: set[str]
 ) -> dict[Path, Recording]:
-    """Opens each file once, and logs what was assumed about it.
+    """Opens each file once. What was assumed about it is logged, unless it is in `noted`.
 
-    Parameters
-    ----------
-    rows
-        They name the files.
-    read_options
-        How to open them.
-    noted
-        The notes that have been logged already. New ones are added to it.
+    New notes are added to `noted`.
     """
     recordings = {path: read_options.open(path) for path in dict.fromkeys(row.path for row in rows)}
     for path, recording in recordings.items():
@@ -198,16 +165,8 @@ def session_of(
 ) -> Session:
     """Puts a session together, on the electrodes that all of its files have.
 
-    Parameters
-    ----------
-    subject, name
-        The manifest's subject and session.
-    recordings
-        Its open files, in the manifest's order.
-    spans
-        Its baseline and blocks, in any order.
-    read_options
-        Its `channels`, if given, must be in every file.
+    `recordings` are in the manifest's order, and `spans` in any. The `channels` of `read_options`,
+    if given, must be in every file.
     """
     infos = [recording.info for recording in recordings.values()]
     channels = read_options.channels or infos[0].channels
@@ -226,20 +185,7 @@ def session_of(
 
 
 def limits_s(row: Row, recording: Recording) -> tuple[float, float]:
-    """A row's start and stop in seconds, within its file.
-
-    Parameters
-    ----------
-    row
-        An empty start or stop means the edge of the file.
-    recording
-        The row's file.
-
-    Raises
-    ------
-    UserError
-        If the row lies outside the file.
-    """
+    """A row's start and stop, which must lie in its file. An empty one is the file's edge."""
     start_s = row.start_s or 0.0
     stop_s = recording.duration_s if row.stop_s is None else min(row.stop_s, recording.duration_s)
     if start_s >= stop_s:
@@ -277,18 +223,7 @@ def _spans(row: Row, recording: Recording) -> list[LabelledSpan]:
 
 
 def refuse_overlap(spans: Sequence[LabelledSpan]) -> None:
-    """Checks that no signal could be in both training and test.
-
-    Parameters
-    ----------
-    spans
-        Labelled spans of any files, in any order.
-
-    Raises
-    ------
-    UserError
-        If two of them share more than a second of one file.
-    """
+    """Refuses spans that share over a second of a file, which could be in training and test."""
     # One file can be reached by many paths.
     spans = [replace(span, path=span.path.resolve()) for span in spans]
     ordered = sorted(spans, key=lambda span: (span.path, span.start_s))
@@ -328,22 +263,10 @@ def preprocess(
     Every kind of dataset gets its hops here and nowhere else, so that a model is trained and
     measured on the signal that it will be given live.
 
-    Parameters
-    ----------
-    recording
-        The open file.
-    channels
-        The electrodes to keep, in the order of the hops' columns.
-    start_s, stop_s
-        The part to play, in seconds from the start of the file. By default, all of it.
-    preprocessor
-        One that goes on from an earlier part of the session, with its baseline. By default a new
-        one takes its baseline from the first usable signal, as `score` does.
-
-    Yields
-    ------
-    Hop
-        In order of time. The first after a gap has `is_first` set.
+    `channels` become the hops' columns, and the times count from the start of the file. The first
+    hop after a gap has `is_first` set. A given `preprocessor` goes on from an earlier part of the
+    session, with its baseline. A new one takes its baseline from the first usable signal, as
+    `score` does.
     """
     columns = [recording.info.channels.index(name) for name in channels]
     info = replace(recording.info, channels=channels)
@@ -358,22 +281,10 @@ def preprocess(
 
 
 def play(session: Session, read_options: ReadOptions) -> Iterator[PlayedSpan]:
-    """Plays a workload session unbroken, as `score` does.
+    """Plays a workload session unbroken, as `score` does: its baseline, and then its blocks.
 
     Only the baseline's spans fill the baseline. The signal runs on from the last of them to the
     blocks that follow it in its file. Other blocks' files are played from their start.
-
-    Parameters
-    ----------
-    session
-        It must have a baseline.
-    read_options
-        How to open its files.
-
-    Yields
-    ------
-    PlayedSpan
-        The baseline's spans, and then the blocks, each with its hops.
     """
     preprocessor: Preprocessor | None = None
     *earlier, last = _joined(session.baseline)

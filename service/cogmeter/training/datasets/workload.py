@@ -68,18 +68,7 @@ class WorkloadDataset(Dataset):
     def open(
         cls, manifest: str | Path, read_options: ReadOptions, classes: Sequence[str] | None = None
     ) -> Self:
-        """Reads a workload manifest, and puts its labels in order of load.
-
-        Parameters
-        ----------
-        manifest
-            The CSV file.
-        read_options
-            How to open the recordings.
-        classes
-            The labels to keep, from the lowest load to the highest. Blocks with other labels are
-            left out. None takes all, in the order that their names imply.
-        """
+        """Reads a manifest. `classes` go from low to high load, by default as their names imply."""
         sessions = plan_sessions(read_manifest(manifest), read_options)
         levels = order_levels((block.label for x in sessions for block in x.blocks), classes)
         sessions = [
@@ -91,20 +80,9 @@ class WorkloadDataset(Dataset):
     def resolve_settings(
         self, features: Features, window_s: float, changes: Mapping[str, object]
     ) -> tuple[float, Mapping[str, object]]:
-        """Applies the two keys of `--set` that every workload recipe takes.
+        """Applies `window_s`, and `lowest_hz`, which cuts off the bands under it.
 
-        Parameters
-        ----------
-        features, window_s
-            What the recipe uses by default. The window is in seconds.
-        changes
-            The keys and values of `--set`. `window_s` sets the window, and `lowest_hz` cuts off the
-            bands under it. Other keys pass through.
-
-        Returns
-        -------
-        tuple
-            The window in seconds, and the fields of `features` to replace.
+        Every workload recipe takes these two keys. Others pass through.
         """
         assert isinstance(features, FeatureSettings)
         changes = dict(changes)

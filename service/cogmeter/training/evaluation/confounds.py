@@ -60,10 +60,7 @@ class Confounds:
 def find_confounds(blocks: Sequence[LabelledBlock]) -> Confounds:
     """Finds the people whose labels follow time or files, or whose blocks are not separate.
 
-    Parameters
-    ----------
-    blocks
-        Everybody's, with each person's in order of time.
+    Each person's blocks must be in order of time.
     """
     people: dict[str, list[LabelledBlock]] = defaultdict(list)
     for block in blocks:
@@ -77,13 +74,7 @@ def find_confounds(blocks: Sequence[LabelledBlock]) -> Confounds:
 
 
 def name_some(names: Sequence[str]) -> str:
-    """The first few of `names` for a message, and how many more there are.
-
-    Parameters
-    ----------
-    names
-        Names of people, markers or the like, in the order to show them.
-    """
+    """The first few of `names` for a message, and how many more there are."""
     more = len(names) - _MOST_NAMES
     return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
 

@@ -80,15 +80,7 @@ class Predictions:
 
 
 def is_upper(classes: Ints, n_classes: int) -> Bools:
-    """The positive side for AUC, sensitivity and specificity. A middle class is not on it.
-
-    Parameters
-    ----------
-    classes
-        Indices of classes, of any shape.
-    n_classes
-        How many there are in all.
-    """
+    """The positive side for AUC, sensitivity and specificity. A middle class is not on it."""
     return np.asarray(classes >= n_classes / 2)
 
 
@@ -113,13 +105,7 @@ class Reliability(NamedTuple):
 
 
 def measure(table: Predictions) -> Figures:
-    """All figures of a table. A withheld row counts as a coin toss.
-
-    Parameters
-    ----------
-    table
-        It must have every class.
-    """
+    """All figures of a table that has every class. A withheld row counts as a coin toss."""
     positive, weights = table.is_positive, _weights(table)
     says_positive = np.where(table.is_scored, table.score > 0.5, 0.5)
     if len(table.contrasts) > 1:  # each class in turn is the positive one
@@ -144,34 +130,15 @@ def measure(table: Predictions) -> Figures:
 
 
 def balanced_accuracy(table: Predictions) -> float:
-    """The mean recall over the classes that occur in `table`.
+    """The mean recall over the n classes that occur. Chance is 1 / n.
 
-    Parameters
-    ----------
-    table
-        The predictions. A withheld one counts as a coin toss.
-
-    Returns
-    -------
-    float
-        From 0 to 1. Chance is one over the number of classes that occur.
+    A withheld row counts as a coin toss.
     """
     return float(_weights(table) @ table.votes[np.arange(len(table.truth)), table.truth])
 
 
 def confusion(table: Predictions) -> Floats:
-    """The share of each answer for each true class.
-
-    Parameters
-    ----------
-    table
-        It must have every class.
-
-    Returns
-    -------
-    ndarray
-        (true class, answer), each row adding up to one.
-    """
+    """(true class, answer): shares that add up to one in each row. `table` needs every class."""
     votes = table.votes
     return np.array([votes[table.truth == x].mean(axis=0) for x in range(len(table.classes))])
 
@@ -179,16 +146,8 @@ def confusion(table: Predictions) -> Floats:
 def reliability(table: Predictions) -> Reliability:
     """How often the upper half of the classes is true, against its stated probability.
 
-    Parameters
-    ----------
-    table
-        The predictions. A withheld one states chance.
-
-    Returns
-    -------
-    Reliability
-        The mean stated probability, the observed share and the weight of each bin, each (n_bins,)
-        and from 0 to 1.
+    A withheld row states chance. Each bin has its mean stated probability, observed share and
+    weight: each (n_bins,), from 0 to 1.
     """
     stated = table.probabilities_or_chance[:, (len(table.classes) + 1) // 2 :].sum(axis=1)
     bins = np.minimum(stated * _CALIBRATION_BINS, _CALIBRATION_BINS - 1).astype(int)

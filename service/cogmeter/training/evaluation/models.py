@@ -48,23 +48,6 @@ def load_models(
 
     That is the model's own name. Models that share one go by their source as it was given, and
     by their place in the list if that does not tell them apart. A recipe's name gets "(model)".
-
-    Parameters
-    ----------
-    sources
-        One or several, each a `Model`, a shipped model's name or a file.
-    recipes
-        The names of the recipes that are tested beside them.
-
-    Returns
-    -------
-    dict
-        Each model under its name, in the order given.
-
-    Raises
-    ------
-    UserError
-        If a model cannot be loaded, or has no classes.
     """
     listed = [sources] if isinstance(sources, Model | str | Path) else sources
     models = [x if isinstance(x, Model) else load_model(x) for x in listed]
@@ -103,17 +86,7 @@ class ModelTest:
     def plan(cls, name: str, model: Model, dataset: Dataset) -> Self:
         """Chooses each session's layout, and finds whether the model was trained on these files.
 
-        Parameters
-        ----------
-        name
-            What the warnings and the method call the model.
-        model, dataset
-            Both of one kind.
-
-        Raises
-        ------
-        UserError
-            If the model cannot be tested on these classes or devices.
+        Raises `UserError` if the model cannot be tested on these classes or devices.
         """
         matching = _match_classes(name, model, dataset)
         chosen = [dataset.layout_for(model, session) for session in dataset.sessions]
@@ -153,14 +126,9 @@ class ModelTest:
     def predict(
         self, by_session: Sequence[Mapping[FeatureSpec, Examples]], dataset: Dataset
     ) -> Predictions:
-        """What the model says of every estimate that counts.
+        """What the model says of every estimate that counts, in the dataset given to `plan`.
 
-        Parameters
-        ----------
-        by_session
-            Each session's examples, which include those for its entry in `specs`.
-        dataset
-            The one given to `plan`.
+        Each session's examples must include those for its entry in `specs`.
         """
         manifest = self.model.manifest
         classifiers = {layout: self.model.classifier(layout) for layout in set(self.layouts)}

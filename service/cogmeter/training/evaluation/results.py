@@ -115,14 +115,9 @@ class Evaluation:
 
 
 def usual_permutations(is_personal: bool, n_units: int) -> int:
-    """Enough permutations to reach the p-value that a verdict needs.
+    """Enough permutations of `n_units` blocks or trials for the p-value that a verdict needs.
 
-    Parameters
-    ----------
-    is_personal
-        A personal verdict needs a far smaller p-value.
-    n_units
-        The number of blocks or trials.
+    A personal verdict needs a far smaller one.
     """
     if not is_personal:
         return _PERMUTATIONS
@@ -139,30 +134,15 @@ def assess(
     refitted: Sequence[Predictions] = (),
     seed: int = 0,
 ) -> Result:
-    """Measures a table of predictions, and gives each person a chance level and a verdict.
+    """Measures predictions on left-out signal, and gives each person a chance level and a verdict.
 
-    Parameters
-    ----------
-    table
-        Predictions on signal that was left out of fitting.
-    confounds
-        A person whose labels follow time cannot get the verdict "works".
-    is_personal
-        Whether the models were fitted on each person's other blocks.
-    untested
-        The people who have no predictions, and why.
-    n_permutations
-        By default, enough for the p-value that a verdict needs.
-    refitted
-        Whole cross-validations on permuted labels. With them, chance is what they scored. Without,
-        it comes from permuting the labels under the predictions of `table`.
-    seed
-        For the permutations and the bootstrap.
+    `is_personal` says that the models were fitted on each person's other blocks. `untested` has the
+    people without predictions, and why. A person whose labels follow time cannot get "works". Where
+    each person has one class, the result is of all rows together and has no `people`.
 
-    Returns
-    -------
-    Result
-        Where each person has one class, it is of all rows together and has no `people`.
+    Chance is what the `refitted` cross-validations on permuted labels scored. Without any, labels
+    are permuted under `table`, by default often enough for a verdict. `seed` is for the
+    permutations and the bootstrap.
     """
     rng = np.random.default_rng(seed)
     if n_permutations is None:
@@ -198,18 +178,7 @@ def assess(
 
 
 def compare(results: Mapping[str, Result]) -> list[Comparison]:
-    """Tests each pair of recipes, on the people whom both were tested on.
-
-    Parameters
-    ----------
-    results
-        Each recipe's or model's result under its name, all from one study.
-
-    Returns
-    -------
-    list of Comparison
-        A pair with fewer than two people in common is left out.
-    """
+    """Tests each pair of one study's results on the people in both, if there are two or more."""
     accuracy = {recipe: _accuracy_by_person(result) for recipe, result in results.items()}
     comparisons = []
     for (first, a), (second, b) in combinations(accuracy.items(), 2):

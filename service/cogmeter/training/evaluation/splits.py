@@ -28,40 +28,19 @@ class Fold(NamedTuple):
 
 
 def assign_folds(groups: Ints, most: int | None) -> Ints:
-    """Numbers the groups from 0, and puts them in turn into folds.
+    """Each row's fold, (n,), from its group, (n,). The groups go in turn into `most` folds.
 
-    Parameters
-    ----------
-    groups
-        (n,): each row's group.
-    most
-        The most folds; None gives each group its own.
-
-    Returns
-    -------
-    ndarray
-        (n,): each row's fold.
+    Folds are numbered from 0. None gives each group its own.
     """
     numbers = np.unique(groups, return_inverse=True)[1]
     return numbers % most if most else numbers
 
 
 def block_rounds(examples: Examples, rows: Bools) -> Ints:
-    """Numbers blocks so that every round has its share of every level.
+    """The round of each row in the mask `rows`. Every round has its share of every level.
 
     Leaving out one level alone would tilt training the other way, and bias the result below chance.
-
-    Parameters
-    ----------
-    examples
-        Their blocks are numbered in order of time.
-    rows
-        A mask of those to number.
-
-    Returns
-    -------
-    ndarray
-        The round of each row in the mask.
+    The examples' blocks must be numbered in order of time.
     """
     level, block = examples.level[rows], examples.block[rows]
     if examples.mixes_classes:
@@ -75,15 +54,7 @@ def block_rounds(examples: Examples, rows: Bools) -> Ints:
 
 
 def can_train(examples: Examples, rows: Bools) -> bool:
-    """Whether some rows have two or more usable examples of every class.
-
-    Parameters
-    ----------
-    examples
-        All the examples, which say what classes there are.
-    rows
-        (n_examples,): True for those that a fold would train on.
-    """
+    """Whether the mask `rows`, (n_examples,), has two or more usable examples of every class."""
     levels = examples.level[rows & examples.is_for_fitting]
     return all(np.sum(levels == level) >= 2 for level in np.unique(examples.level))
 
@@ -92,19 +63,7 @@ def inner_folds(examples: Examples, most: int = 6) -> list[Fold]:
     """Folds for a recipe's own choices, by the strictest split that tests every example.
 
     With one block per level, they are the halves of each block, a window apart: good enough to
-    choose by, and too kind to report.
-
-    Parameters
-    ----------
-    examples
-        The training examples of an outer fold, or of the final model.
-    most
-        The most folds.
-
-    Returns
-    -------
-    list of Fold
-        Empty if no split leaves every level to train on.
+    choose by, and too kind to report. There are none if no split leaves every level to train on.
     """
     for groups in _groupings(examples, most):
         folds = [Fold(groups != number, groups == number) for number in np.unique(groups)]
@@ -179,17 +138,9 @@ class SplitStrategy:
     """The only subject to test in a personal split."""
 
     def plan(self, examples: Examples) -> FoldPlan:
-        """Makes the folds.
+        """Makes the folds: none, if nobody can be tested.
 
-        Parameters
-        ----------
-        examples
-            Only their classes and origin are read, so `Dataset.outline` will do.
-
-        Returns
-        -------
-        FoldPlan
-            It has no folds if nobody can be tested.
+        Only the examples' classes and origin are read, so `Dataset.outline` will do.
         """
         folds, untested = [], {}
         subjects = np.unique(examples.subject).tolist() if self.person is None else [self.person]
@@ -235,14 +186,7 @@ def quarters(examples: Examples, epoch_s: float) -> FoldPlan:
     """Folds for a person's only block of trials: its quarters in time.
 
     Classes that are mixed within a block cannot follow drift, and no epoch that overlaps a tested
-    one is trained on.
-
-    Parameters
-    ----------
-    examples
-        With `person` set.
-    epoch_s
-        The length of an epoch.
+    one is trained on. `examples.person` must be set.
     """
     own, times_s = examples.subject == examples.person, examples.elapsed_s
     folds = []
@@ -254,20 +198,7 @@ def quarters(examples: Examples, epoch_s: float) -> FoldPlan:
 
 
 def require_folds(plan: FoldPlan, subjects: Sequence[str]) -> None:
-    """Checks that something can be left out.
-
-    Parameters
-    ----------
-    plan
-        The folds, and why any person could not be tested.
-    subjects
-        The people's names, in the order of their numbers in `plan`.
-
-    Raises
-    ------
-    UserError
-        If there are no folds. The message gives each person's cause.
-    """
+    """Refuses a plan without folds, with each person's cause. `subjects` names their numbers."""
     if plan.folds:
         return
     split = plan.strategy.split

@@ -28,23 +28,7 @@ class Target:
 
     @classmethod
     def of(cls, sensitivity: float | None, specificity: float | None) -> Self | None:
-        """Reads the options `--sensitivity` and `--specificity`.
-
-        Parameters
-        ----------
-        sensitivity, specificity
-            A share between 0 and 1 for one of them, and None for the other.
-
-        Returns
-        -------
-        Target or None
-            None if neither is given.
-
-        Raises
-        ------
-        UserError
-            If both are given, or the share is out of range.
-        """
+        """Reads `--sensitivity` and `--specificity`. At most one is given, between 0 and 1."""
         if sensitivity is not None and specificity is not None:
             raise UserError("one threshold cannot set both sensitivity and specificity. Give one.")
         value = specificity if sensitivity is None else sensitivity
@@ -63,16 +47,9 @@ class Target:
     ) -> float:
         """The threshold that just reaches the target, or comes nearest to it.
 
-        Parameters
-        ----------
-        score
-            (n,), from 0 to 1. A score above the threshold is positive.
-        is_positive
-            (n,): the truth.
-        is_scored
-            (n,): false where the answer was withheld, which is right half of the time.
-        weights
-            (n,), on any scale.
+        All arrays are (n,). `score` is from 0 to 1, and positive above the threshold. Where
+        `is_scored` is false the answer was withheld, which is right half of the time. The weights
+        are on any scale.
         """
         sign, side = (-1, is_positive) if self.figure == "sensitivity" else (1, ~is_positive)
         withheld = float(np.average(~is_scored[side], weights=weights[side]))
@@ -100,19 +77,9 @@ class Trainer:
     target: Target | None = None
 
     def fit(self, examples: Examples, rows: Bools | bool = True) -> Fitted:
-        """Fits the recipe to the scored examples, a second or more apart.
+        """Fits the recipe to the scored examples in the mask `rows`, a second or more apart.
 
-        Parameters
-        ----------
-        examples
-            With the features of `spec`.
-        rows
-            A mask of those to use; by default all.
-
-        Raises
-        ------
-        UserError
-            If a class has fewer than two.
+        Raises `UserError` if a class has fewer than two.
         """
         kept = examples[examples.is_for_fitting & rows]
         for level, name in enumerate(self.classes):
@@ -124,24 +91,10 @@ class Trainer:
         return self.recipe.fit(kept, self.spec)
 
     def threshold(self, examples: Examples, rows: Bools | bool = True) -> float:
-        """Finds the threshold that meets `target`, from scores of examples left out of fitting.
+        """The threshold on the load, from 0 to 1, that meets `target`. Without one it is 0.5.
 
-        Parameters
-        ----------
-        examples
-            The examples to divide into inner folds.
-        rows
-            (n_examples,): True for those that may be used. By default, all.
-
-        Returns
-        -------
-        float
-            The threshold on the load, from 0 to 1. Without a target it is 0.5.
-
-        Raises
-        ------
-        UserError
-            If the examples that can be left out lack a class.
+        It comes from inner folds of the mask `rows`, (n_examples,), whose left-out examples must
+        have every class.
         """
         if self.target is None:
             return 0.5
@@ -171,25 +124,9 @@ class Trainer:
         thresholds: Sequence[float] | None = None,
         title: str = "Validating",
     ) -> Validated:
-        """Fits in each fold, and predicts its test rows.
+        """Fits in each fold, and predicts those of its test rows that count.
 
-        Parameters
-        ----------
-        examples
-            With the features of `spec`.
-        plan
-            Folds over those rows.
-        workers
-            A number of local processes, or a cluster.
-        thresholds
-            One for each fold, to use in place of finding them.
-        title
-            Shown with the progress.
-
-        Returns
-        -------
-        Validated
-            The predictions for the tested rows that count.
+        `thresholds`, one for each fold, are used in place of finding them.
         """
         is_personal = plan.strategy.split != "subject"
         jobs = [

@@ -54,18 +54,7 @@ class Null:
     """Whether `draws` has every arrangement once, the true one included."""
 
     def chance(self, auc: float) -> Chance:
-        """Sets an observed result against the draws.
-
-        Parameters
-        ----------
-        auc
-            The AUC with the true labels, from 0 to 1.
-
-        Returns
-        -------
-        Chance
-            What permuted labels score, and the one-sided p-value of `auc`.
-        """
+        """What permuted labels score, and the one-sided p-value of the true labels' `auc`."""
         unseen = 0 if self.is_exact else 1  # the true labels count as a draw
         n_draws = len(self.draws) + unseen
         smallest = 1 / min(n_draws, self.n_arrangements)
@@ -89,13 +78,7 @@ class Units:
 
     @classmethod
     def find(cls, labels: Ints, person: Ints, session: Ints, block: Ints) -> Self:
-        """Finds the units among some rows.
-
-        Parameters
-        ----------
-        labels, person, session, block
-            (n_rows,) each: the row's class, and the numbers of where it came from.
-        """
+        """Finds the units, from each row's class and the numbers of its origin: (n_rows,) each."""
         is_whole_person = _has_one_label(person, labels)
         session = _number(person, session)
         keys = np.select([is_whole_person, _has_one_label(session, labels)], [-1, -2], block)
@@ -122,20 +105,7 @@ class Units:
         return arranged
 
     def permuted(self, n_permutations: int, rng: np.random.Generator) -> Ints:
-        """Shuffles the units' labels, each within its own pool.
-
-        Parameters
-        ----------
-        n_permutations
-            How many arrangements to draw. They may repeat.
-        rng
-            The source of the shuffles.
-
-        Returns
-        -------
-        ndarray
-            (n_permutations, n_units): each unit's class.
-        """
+        """(n_permutations, n_units): the labels, shuffled within each pool. Rows may repeat."""
         arranged = np.tile(self.labels, (n_permutations, 1))
         for pool in self.pools:
             arranged[:, pool] = rng.permuted(arranged[:, pool], axis=1)
@@ -145,14 +115,8 @@ class Units:
 def relabelled_null(table: Predictions, n_permutations: int, rng: np.random.Generator) -> Null:
     """One group's figures with its predictions kept and its units' labels exchanged.
 
-    Parameters
-    ----------
-    table
-        The rows of one person, or of everybody where each person has one class.
-    n_permutations
-        If there are no more arrangements than this, each is tried once.
-    rng
-        Draws the permutations.
+    A group is one person, or everybody where each person has one class. If there are no more
+    arrangements than `n_permutations`, each is tried once.
     """
     units, n_classes = _units_of(table), len(table.classes)
     n_arrangements = units.n_arrangements
@@ -180,14 +144,7 @@ def relabelled_null(table: Predictions, n_permutations: int, rng: np.random.Gene
 def null_of_mean(nulls: Sequence[Null], n_permutations: int, rng: np.random.Generator) -> Null:
     """The null distribution of the mean over groups that are permuted independently.
 
-    Parameters
-    ----------
-    nulls
-        One for each group.
-    n_permutations
-        The number that `nulls` were made with.
-    rng
-        Draws from those that are exact.
+    `n_permutations` must be the number that `nulls` were made with.
     """
     if len(nulls) == 1:
         return nulls[0]
@@ -200,18 +157,7 @@ def null_of_mean(nulls: Sequence[Null], n_permutations: int, rng: np.random.Gene
 
 
 def count_arrangements(table: Predictions) -> int:
-    """In how many distinct orders a permutation test can put the labels of `table`.
-
-    Parameters
-    ----------
-    table
-        The predictions, of which only the labels and their grouping matter.
-
-    Returns
-    -------
-    int
-        The p-value cannot fall below one over this number.
-    """
+    """In how many orders the labels can be put. A p-value cannot fall below one over this."""
     return _units_of(table).n_arrangements
 
 
@@ -284,27 +230,11 @@ def decide_verdict(
 
     It does not work if its AUC is under 0.65 or could be luck. It works if its AUC is 0.8 or more,
     its accuracy is half-way from chance to perfect, and neither drift nor luck can explain that.
-    Anything between is weak.
+    Anything between is weak. The first reason that applies is given.
 
-    Parameters
-    ----------
-    figures, chance
-        The person's own, on signal left out of fitting.
-    n_classes
-        It sets the accuracy of guessing.
-    follows_time
-        Whether the labels are confounded with time.
-    is_personal
-        Whether the models were fitted on this person's other blocks.
-    is_refitted
-        Whether `chance` is from models that were fitted again for each permutation.
-    n_arrangements
-        How many orders the person's labels have, which may be more than were tried.
-
-    Returns
-    -------
-    Verdict
-        With the first reason that applies, and what to try.
+    `figures` and `chance` are the person's own, on signal left out of fitting. `is_personal` says
+    that the models were fitted on their other blocks, and `is_refitted` that they were fitted again
+    for each permutation. `n_arrangements` may be more orders than were tried.
     """
     needed = FLATTERED if is_personal and not is_refitted else EXACT
     skill = (figures.balanced_accuracy * n_classes - 1) / (n_classes - 1)

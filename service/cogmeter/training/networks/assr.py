@@ -98,22 +98,10 @@ class Pool(Layer):
 def convolutional(images: Floats, n_classes: int) -> Layer:
     """Builds four stages of convolution and pooling, and then a dense classifier.
 
-    Parameters
-    ----------
-    images
-        (n, n_channels, n_frequencies, n_times): the training images, which set the input's scale.
-    n_classes
-        The number of logits.
-
-    Returns
-    -------
-    Layer
-        Untrained. It gives logits (n, n_channels, n_classes): one vote for each electrode.
-
-    References
-    ----------
-    Montilla-Trochez et al. 2019, "Convolutional neural network for cognitive task prediction from
-    EEG's auditory steady state responses".
+    The training `images`, (n, n_channels, n_frequencies, n_times), set the input's scale. It gives
+    logits (n, n_channels, n_classes): one vote for each electrode. After Montilla-Trochez et al.
+    2019, "Convolutional neural network for cognitive task prediction from EEG's auditory steady
+    state responses".
     """
     _, n_channels, n_rows, n_columns = images.shape
     layers: list[Layer] = [Standardise(images), Reshape(1, n_rows, n_columns)]
@@ -128,22 +116,7 @@ def convolutional(images: Floats, n_classes: int) -> Layer:
 def feed_forward(images: Floats, n_classes: int) -> Layer:
     """Builds the baseline for `convolutional`: two dense hidden layers on the flattened image.
 
-    Parameters
-    ----------
-    images
-        (n, n_channels, n_frequencies, n_times): the training images, which set the input's scale.
-    n_classes
-        The number of logits.
-
-    Returns
-    -------
-    Layer
-        Untrained. It gives logits (n, n_channels, n_classes): one vote for each electrode.
-
-    References
-    ----------
-    Montilla-Trochez et al. 2019, "Convolutional neural network for cognitive task prediction from
-    EEG's auditory steady state responses".
+    Its input, output and source are those of `convolutional`.
     """
     _, n_channels, n_rows, n_columns = images.shape
     sizes = (n_rows * n_columns, 64, 32)
@@ -161,11 +134,7 @@ def _classifier(sizes: tuple[int, ...], n_channels: int, n_classes: int) -> Laye
 def design(build: Callable[[Floats, int], Layer]) -> Design:
     """How the network that `build` makes is trained: by RMSprop, in small batches.
 
-    Parameters
-    ----------
-    build
-        Makes the untrained network from the training features, (n_examples, ...), and the number of
-        classes.
+    `build` takes the training features, (n_examples, ...), and the number of classes.
     """
     return Design(
         build,

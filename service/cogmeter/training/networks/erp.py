@@ -81,24 +81,12 @@ class Whiten(Layer):
 
 
 def factorised(inputs: Sequence[int], outputs: Sequence[int]) -> Affine:
-    """A tensor-train layer of rank 4.
-
-    Parameters
-    ----------
-    inputs, outputs
-        The shapes of the arrays that it maps between, with the same number of axes.
-    """
+    """A tensor-train layer of rank 4, between two shapes with the same number of axes."""
     return TensorTrain(inputs, outputs, _RANK)
 
 
 def dense(inputs: Sequence[int], outputs: Sequence[int]) -> Affine:
-    """A layer with a full matrix, to compare with `factorised`.
-
-    Parameters
-    ----------
-    inputs, outputs
-        Shapes, of which only the products count.
-    """
+    """A layer with a full matrix, to compare with `factorised`. Only the shapes' products count."""
     return Dense(math.prod(inputs), math.prod(outputs))
 
 
@@ -135,16 +123,9 @@ def _read_out(n_classes: int) -> Layer:
 
 
 def fully_connected_design(weights: Weights) -> Design:
-    """Two hidden layers of 64 units on the whitened epoch.
+    """Two hidden layers of 64 units, `factorised` or `dense`, on the whitened epoch.
 
-    Parameters
-    ----------
-    weights
-        `factorised` or `dense`.
-
-    References
-    ----------
-    Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
+    After Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
     machine learning using oddball BCI paradigm".
     """
     optimiser = partial(torch.optim.AdamW, lr=5e-3, weight_decay=0.5, fused=True)
@@ -154,15 +135,8 @@ def fully_connected_design(weights: Weights) -> Design:
 def recurrent_design(weights: Weights) -> Design:
     """An LSTM of 64 units on short frames of the whitened epoch.
 
-    Parameters
-    ----------
-    weights
-        `factorised` or `dense`, for both of its matrices.
-
-    References
-    ----------
-    Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
-    machine learning using oddball BCI paradigm".
+    Both of its matrices are `factorised` or `dense`. After Rutkowski et al. 2019, "Brain correlates
+    of task-load and dementia elucidation with tensor machine learning using oddball BCI paradigm".
     """
     optimiser = partial(torch.optim.AdamW, lr=1e-2, weight_decay=0.25, fused=True)
     return Design(partial(_recurrent, weights), optimiser, fewest_rounds=10)

@@ -39,19 +39,8 @@ def holdout(examples: Examples, epoch_s: float) -> Fold | None:
     """Sets aside about a quarter of the examples, to tell a network when to stop.
 
     They are whole people, sessions or blocks if there are three or more, and else the end of each
-    block.
-
-    Parameters
-    ----------
-    examples
-        The training examples.
-    epoch_s
-        The length of an epoch, which is left between the training rows and a block's end.
-
-    Returns
-    -------
-    Fold or None
-        None if neither way leaves every class on both sides.
+    block. A gap of `epoch_s` is left between the training rows and that end. None if neither way
+    leaves every class on both sides.
     """
     folds = inner_folds(examples, _PARTS)
     candidates = [*(reversed(folds) if len(folds) > 2 else []), _ends(examples, epoch_s)]
@@ -91,19 +80,8 @@ class Design:
 def fit_network(design: Design, examples: Examples, spec: FeatureSpec) -> Fitted:
     """Finds when to stop on a holdout, and then trains that long on everything.
 
-    Parameters
-    ----------
-    design
-        The network and its optimiser.
-    examples
-        Scored trials or groups of trials, with every class among them.
-    spec
-        Their features.
-
-    Returns
-    -------
-    Fitted
-        With probabilities calibrated on the holdout.
+    The examples are scored trials or groups of trials, with every class among them. The
+    probabilities are calibrated on the holdout.
     """
     assert isinstance(spec.settings, TrialSettings)
     fold = holdout(examples, spec.settings.stop_s - spec.settings.start_s)

@@ -14,57 +14,16 @@ from cogmeter.training.export import Graph
 class Layer(nn.Module, ABC):
     @abstractmethod
     def export(self, graph: Graph, source: str) -> str:
-        """Adds what `forward` computes outside training.
-
-        Parameters
-        ----------
-        graph
-            Where the nodes go.
-        source
-            The name of the input.
-
-        Returns
-        -------
-        str
-            The name of the result.
-        """
+        """Adds what `forward` computes outside training, and returns the result's name."""
 
 
 def constant(graph: Graph, values: Tensor) -> str:
-    """Adds a tensor to a graph as a constant.
-
-    Parameters
-    ----------
-    graph
-        Where the constant goes.
-    values
-        Of any shape, such as a layer's weights.
-
-    Returns
-    -------
-    str
-        The constant's name.
-    """
+    """Adds a tensor to a graph as a constant, and returns its name."""
     return graph.constant(values.detach().numpy())
 
 
 def reshape(graph: Graph, source: str, *shape: int) -> str:
-    """Adds a reshape to (n, *shape), where n takes whatever is left over.
-
-    Parameters
-    ----------
-    graph
-        Where the node goes.
-    source
-        The name of the input.
-    *shape
-        The sizes of the axes after the batch.
-
-    Returns
-    -------
-    str
-        The name of the result.
-    """
+    """Adds a reshape to (n, *shape), where n takes whatever is left over."""
     return graph.apply("Reshape", source, graph.constant([-1, *shape]))
 
 
@@ -139,37 +98,11 @@ class Affine(Layer):
 
     @abstractmethod
     def weights_in(self, graph: Graph) -> list[str]:
-        """Adds the weights once, however often `multiply` then uses them.
-
-        Parameters
-        ----------
-        graph
-            Where the constants go.
-
-        Returns
-        -------
-        list of str
-            Their names, for `multiply`.
-        """
+        """Adds the weights once, however often `multiply` then uses them. Returns their names."""
 
     @abstractmethod
     def multiply(self, graph: Graph, source: str, weights: list[str]) -> str:
-        """Adds `source @ matrix`, without the bias.
-
-        Parameters
-        ----------
-        graph
-            Where the nodes go.
-        source
-            The name of the input, (n, n_inputs).
-        weights
-            The names that `weights_in` returned.
-
-        Returns
-        -------
-        str
-            The name of the product, (n, n_outputs).
-        """
+        """Adds `source @ matrix`, without the bias: from (n, n_inputs) to (n, n_outputs)."""
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.addmm(self.bias, x, self.matrix())
@@ -198,11 +131,6 @@ def starting_spread(n_inputs: int) -> float:
     """The standard deviation of a matrix's entries before training.
 
     It is small, since brief training leaves much of the start in place.
-
-    Parameters
-    ----------
-    n_inputs
-        How many inputs each output of the matrix sums.
     """
     return float(0.3 / n_inputs**0.5)
 
@@ -233,18 +161,10 @@ class Frames(Layer):
 class Lstm(Layer):
     """A long short-term memory whose gates are any affine layers. The graph unrolls it.
 
-    It takes (n_steps, ...) to the mean output over the steps, (n_units,).
+    It takes (n_steps, ...) to the mean output over the steps, (n_units,). `from_input` and
+    `from_state` each give 4 * n_units values: the input, forget, candidate and output gates.
 
-    Parameters
-    ----------
-    n_steps
-        The length of the sequence.
-    from_input, from_state
-        Each gives 4 * n_units values: the input, forget, candidate and output gates.
-
-    References
-    ----------
-    Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
+    After Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
     machine learning using oddball BCI paradigm".
     """
 
@@ -299,19 +219,11 @@ class TensorTrain(Affine):
     """A weight matrix stored as a train of small cores, one for each axis.
 
     A core is (rank_before, n_in, n_out, rank_after). The weight from (i1, i2, ...) to (j1, j2, ...)
-    is the matrix product `core1[:, i1, j1] @ core2[:, i2, j2] @ ...`.
+    is the matrix product `core1[:, i1, j1] @ core2[:, i2, j2] @ ...`. `inputs` and `outputs` are
+    the shapes of arrays that are passed flattened, and have the same number of axes.
 
-    Parameters
-    ----------
-    inputs, outputs
-        The shapes of the arrays, which are passed flattened. Both have the same number of axes.
-    rank
-        The size of each link between two cores.
-
-    References
-    ----------
-    Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
-    machine learning using oddball BCI paradigm". Equation 4.
+    Equation 4 of Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation
+    with tensor machine learning using oddball BCI paradigm".
     """
 
     def __init__(self, inputs: Sequence[int], outputs: Sequence[int], rank: int) -> None:
@@ -331,18 +243,7 @@ class TensorTrain(Affine):
         return product[..., 0]
 
     def weights_in(self, graph: Graph) -> list[str]:
-        """Adds each core as a matrix, (n_out * rank_after, rank_before * n_in).
-
-        Parameters
-        ----------
-        graph
-            Where the constants go.
-
-        Returns
-        -------
-        list of str
-            One name for each core, in order.
-        """
+        """Adds each core as a matrix, (n_out * rank_after, rank_before * n_in)."""
         return [constant(graph, core.flatten(2).flatten(0, 1).T) for core in self.cores]
 
     def multiply(self, graph: Graph, source: str, weights: list[str]) -> str:

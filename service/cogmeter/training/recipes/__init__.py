@@ -65,18 +65,7 @@ RECIPES = {
 
 
 def load_recipe(name: str) -> Recipe:
-    """Imports a recipe.
-
-    Parameters
-    ----------
-    name
-        A key of `RECIPES`.
-
-    Raises
-    ------
-    UserError
-        If the name is unknown, or the recipe needs PyTorch and that is not installed.
-    """
+    """Imports a recipe of `RECIPES`. An unknown name or a missing PyTorch is a `UserError`."""
     if name not in RECIPES:
         raise UserError(f"unknown recipe '{name}'. Choose from {', '.join(RECIPES)}.")
     module, _, attribute = RECIPES[name].partition(":")

@@ -42,25 +42,10 @@ _RIDGE = 1e-9  # keeps the equations solvable at a rank that the data lacks
 
 
 def decompose(tensor: Floats, rank: int) -> list[Floats]:
-    """PARAFAC of people's relative power.
+    """PARAFAC of relative power, (n_people, n_bands, n_regions): each mode's factors, (n, rank).
 
-    Parameters
-    ----------
-    tensor
-        (n_people, n_bands, n_regions)
-    rank
-        The number of components.
-
-    Returns
-    -------
-    list of ndarray
-        The factors of the three modes, each (n, rank). The strongest component comes first. Each
-        has the same norm in every mode, and its band and region factors add up to more than zero.
-
-    References
-    ----------
-    Latchoumane, Vialatte, Jeong and Cichocki, "EEG classification of mild and severe Alzheimer's
-    disease using parallel factor analysis method".
+    The strongest component comes first. Each has the same norm in every mode, and its band and
+    region factors add up to more than zero.
     """
     size = np.linalg.norm(tensor)
     _, factors = parafac(tensor / size, rank, n_iter_max=500, tol=1e-7, l2_reg=_RIDGE)
@@ -73,25 +58,10 @@ def decompose(tensor: Floats, rank: int) -> list[Floats]:
 
 
 def core_consistency(tensor: Floats, factors: Sequence[Floats]) -> float:
-    """How well a PARAFAC model of this rank suits a tensor.
+    """How well the `factors` from `decompose` suit a tensor, (n_people, n_bands, n_regions).
 
-    Parameters
-    ----------
-    tensor
-        (n_people, n_bands, n_regions)
-    factors
-        From `decompose`.
-
-    Returns
-    -------
-    float
-        In percent: 100 where the least-squares core for these factors is the identity that PARAFAC
-        assumes, and far less where components are made of noise.
-
-    References
-    ----------
-    Latchoumane, Vialatte, Jeong and Cichocki, "EEG classification of mild and severe Alzheimer's
-    disease using parallel factor analysis method".
+    In percent: 100 where the least-squares core for these factors is the identity that PARAFAC
+    assumes, and far less where components are made of noise.
     """
     rank = factors[0].shape[1]
     core = np.einsum("pi,qj,rk,ijk->pqr", *map(np.linalg.pinv, factors), tensor, optimize=True)
@@ -102,20 +72,8 @@ def core_consistency(tensor: Floats, factors: Sequence[Floats]) -> float:
 def characteristic_filters(tensor: Floats) -> Floats:
     """PARAFAC's band by region patterns, at the last rank before core consistency falls below 90%.
 
-    Parameters
-    ----------
-    tensor
-        (n_people, n_bands, n_regions) of relative power. No labels are used.
-
-    Returns
-    -------
-    ndarray
-        (rank, n_bands, n_regions)
-
-    References
-    ----------
-    Latchoumane, Vialatte, Jeong and Cichocki, "EEG classification of mild and severe Alzheimer's
-    disease using parallel factor analysis method".
+    From relative power, (n_people, n_bands, n_regions), to (rank, n_bands, n_regions). No labels
+    are used.
     """
     return _characteristic_filters(tensor.astype(float).tobytes(), tensor.shape).copy()
 
@@ -133,41 +91,15 @@ def _characteristic_filters(values: bytes, shape: tuple[int, ...]) -> Floats:
 
 
 def reference_filters(tensor: Floats, sides: Ints) -> Floats:
-    """The mean pattern of each side of a step.
+    """The mean pattern of each side of a step, (n_sides, n_bands, n_regions).
 
-    Parameters
-    ----------
-    tensor
-        (n_people, n_bands, n_regions) of relative power.
-    sides
-        (n_people,): each person's side, from 0.
-
-    Returns
-    -------
-    ndarray
-        (n_sides, n_bands, n_regions)
-
-    References
-    ----------
-    Latchoumane, Vialatte, Jeong and Cichocki, "EEG classification of mild and severe Alzheimer's
-    disease using parallel factor analysis method".
+    `tensor` is relative power, (n_people, n_bands, n_regions). `sides`, (n_people,), count from 0.
     """
     return np.array([tensor[sides == side].mean(axis=0) for side in np.unique(sides)])
 
 
 def unit_rows(matrices: Floats) -> Floats:
-    """Flattens each matrix, and scales it to a Frobenius norm of one.
-
-    Parameters
-    ----------
-    matrices
-        (n, n_bands, n_regions), none of them all zero.
-
-    Returns
-    -------
-    ndarray
-        (n, n_bands * n_regions).
-    """
+    """From (n, n_bands, n_regions), none all zero, to (n, n_bands * n_regions) of unit norm."""
     rows = matrices.reshape(len(matrices), -1).astype(float)
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
@@ -175,22 +107,8 @@ def unit_rows(matrices: Floats) -> Floats:
 def similarity(tensor: Floats, filters: Floats) -> Floats:
     """The normalised Frobenius product of each person's pattern with each filter.
 
-    Parameters
-    ----------
-    tensor
-        (n_people, n_bands, n_regions)
-    filters
-        (n_filters, n_bands, n_regions)
-
-    Returns
-    -------
-    ndarray
-        (n_people, n_filters), from -1 to 1.
-
-    References
-    ----------
-    Latchoumane, Vialatte, Jeong and Cichocki, "EEG classification of mild and severe Alzheimer's
-    disease using parallel factor analysis method".
+    From (n_people, n_bands, n_regions) and (n_filters, n_bands, n_regions) to (n_people,
+    n_filters), from -1 to 1.
     """
     return unit_rows(tensor) @ unit_rows(filters).T
 
@@ -252,35 +170,14 @@ class _Step:
     method: _Method
 
     def probabilities(self, tensor: Floats) -> Floats:
-        """Answers this step's question for each person.
-
-        Parameters
-        ----------
-        tensor
-            (n_people, n_bands, n_regions): relative power.
-
-        Returns
-        -------
-        ndarray
-            (n_people, n_sides): the probability of each side.
-        """
+        """From relative power, (n_people, n_bands, n_regions), to (n_people, n_sides)."""
         inputs = self.scaler.transform(similarity(tensor, self.filters))
         return np.asarray(self.classifier.predict_proba(inputs))
 
     def log_probabilities(self, graph: Graph, unit_features: str) -> str:
-        """Adds the logarithm of `probabilities` to a graph.
+        """Adds the logarithm of `probabilities`, (n, n_sides), to a graph.
 
-        Parameters
-        ----------
-        graph
-            Where the nodes go.
-        unit_features
-            The name of the input, (n, n_bands * n_regions), with rows of unit length.
-
-        Returns
-        -------
-        str
-            The name of the result, (n, n_sides).
+        The input is (n, n_bands * n_regions), with rows of unit length.
         """
         mean, scale = self.scaler.mean_, self.scaler.scale_
         inputs = graph.affine(unit_features, unit_rows(self.filters).T / scale, -mean / scale)
@@ -288,17 +185,9 @@ class _Step:
 
 
 def questions(level: Ints) -> list[tuple[Ints, Ints]]:
-    """Divides the people for each step of the cascade. Two classes need one step.
+    """For each step of the cascade, the indices of the people that it is about, and their sides.
 
-    Parameters
-    ----------
-    level
-        (n_people,): each one's class, with 0 for control.
-
-    Returns
-    -------
-    list of tuple
-        For each step, the indices of the people that it is about, and their sides.
+    `level` is (n_people,), with 0 for control. Two classes need one step.
     """
     patients = np.flatnonzero(level > 0)
     first = (np.arange(len(level)), np.minimum(level, 1))
@@ -345,13 +234,7 @@ def _fit(
 
 
 def features(bandwidth_hz: float) -> RegionalPower:
-    """The cascade's features: relative power by band and region.
-
-    Parameters
-    ----------
-    bandwidth_hz
-        The highest frequency that the device delivers, in Hz. The bands keep within it.
-    """
+    """The cascade's features: relative power by region, in the bands that the device delivers."""
     return RegionalPower(bands_hz=bands_within(list(BANDS_HZ.values()), bandwidth_hz))
 
 

@@ -75,16 +75,9 @@ def chain(*fitters: Fitter) -> Fitter:
 
 
 def band_pass(rate_hz: float, low_hz: float | None, high_hz: float, step: int = 1) -> Fitter:
-    """A zero-phase Butterworth filter within each epoch.
+    """A zero-phase Butterworth filter within each epoch, which keeps every `step`th sample.
 
-    Parameters
-    ----------
-    rate_hz
-        The epochs' sampling rate.
-    low_hz, high_hz
-        The band. Without `low_hz` it is a low-pass filter.
-    step
-        Every `step`th sample is kept.
+    Without `low_hz` it is a low-pass filter.
     """
     sections = signal.butter(4, high_hz, fs=rate_hz, output="sos")
     if low_hz:
@@ -104,10 +97,7 @@ def band_pass(rate_hz: float, low_hz: float | None, high_hz: float, step: int = 
 def whiten(epochs: Floats, _: Ints) -> EpochTransform:
     """Decorrelates the electrodes, so that later shrinkage treats every spatial direction alike.
 
-    Parameters
-    ----------
-    epochs
-        (n, n_channels, n_times), as is the result.
+    Input and result are (n, n_channels, n_times).
     """
     covariance = np.einsum("nct,ndt->cd", epochs, epochs) / epochs[:, 0].size
     return _spatial(inverse_root(shrink(covariance, 0.01)))
@@ -116,12 +106,7 @@ def whiten(epochs: Floats, _: Ints) -> EpochTransform:
 def level_amplitude(epochs: Floats, classes: Ints) -> EpochTransform:
     """Scales each trial to unit whitened power, so that a noisy one does not dominate.
 
-    Parameters
-    ----------
-    epochs
-        (n, n_channels, n_times)
-    classes
-        (n,), from 0.
+    Input and result are (n, n_channels, n_times).
     """
     whitening = whiten(epochs, classes)
 
@@ -142,36 +127,14 @@ def level_amplitude(epochs: Floats, classes: Ints) -> EpochTransform:
 def xdawn(epochs: Floats, classes: Ints) -> EpochTransform:
     """pyRiemann's xDAWN: the two spatial filters for each class that best bring out its response.
 
-    Parameters
-    ----------
-    epochs
-        (n, n_channels, n_times)
-    classes
-        (n,), from 0.
-
-    Returns
-    -------
-    EpochTransform
-        To (n, n_components, n_times).
+    From (n, n_channels, n_times) to (n, n_components, n_times).
     """
     fitted = Xdawn(2, baseline_cov=_noise(epochs)).fit(epochs, classes)
     return _spatial(fitted.filters_)._replace(apply=fitted.transform)
 
 
 def flatten(epochs: Floats, _: Ints) -> EpochTransform:
-    """The step that makes each epoch one vector. It learns nothing.
-
-    Parameters
-    ----------
-    epochs, _
-        The training epochs, (n, n_channels, n_times), and their classes, (n,). Every step is given
-        them, and this one uses neither.
-
-    Returns
-    -------
-    EpochTransform
-        From (n, n_channels, n_times) to (n, n_channels * n_times).
-    """
+    """From (n, n_channels, n_times) to (n, n_channels * n_times). It learns nothing."""
     return EpochTransform(
         lambda x: x.reshape(len(x), -1), lambda graph, x: graph.apply("Flatten", x)
     )
@@ -180,16 +143,8 @@ def flatten(epochs: Floats, _: Ints) -> EpochTransform:
 def xdawn_covariances(n_filters: int) -> Fitter:
     """Covariances of each trial's xDAWN components, stacked under the classes' mean responses.
 
-    Parameters
-    ----------
-    n_filters
-        For each of two classes. With more classes or few electrodes, each gets fewer.
-
-    Returns
-    -------
-    Fitter
-        From epochs to shrunk matrices (n, size, size), where size is twice the number of all
-        filters.
+    `n_filters` is for each of two classes. With more classes or few electrodes, each gets fewer.
+    The matrices are shrunk, and (n, size, size), where size is twice the number of all filters.
     """
 
     def fit(epochs: Floats, classes: Ints) -> EpochTransform:
@@ -222,20 +177,8 @@ def xdawn_covariances(n_filters: int) -> Fitter:
 def tangent_space(covariances: Floats, _: Ints) -> EpochTransform:
     """Maps covariances to the tangent space at their Riemannian mean.
 
-    Parameters
-    ----------
-    covariances
-        (n, size, size), positive definite.
-
-    Returns
-    -------
-    EpochTransform
-        To vectors (n, size * (size + 1) / 2).
-
-    References
-    ----------
-    Barachant et al. 2012, "Multiclass brain-computer interface classification by Riemannian
-    geometry".
+    From positive definite (n, size, size) to (n, size * (size + 1) / 2). After Barachant et al.
+    2012, "Multiclass brain-computer interface classification by Riemannian geometry".
     """
     fitted, size = TangentSpace().fit(covariances), covariances.shape[-1]
     rows, columns = np.triu_indices(size)
@@ -249,21 +192,9 @@ def tangent_space(covariances: Floats, _: Ints) -> EpochTransform:
 
 
 def logarithm_at(graph: Graph, covariances: str, reference: Floats) -> str:
-    """Adds the matrix logarithms of covariances, once they are whitened by a reference.
+    """Adds the matrix logarithms of covariances, (n, size, size), once whitened by a reference.
 
-    Parameters
-    ----------
-    graph
-        Where the nodes go.
-    covariances
-        The name of the input, (n, size, size).
-    reference
-        (size, size), positive definite: the point at which the tangent space is taken.
-
-    Returns
-    -------
-    str
-        The name of the result.
+    `reference`, (size, size) and positive definite, is where the tangent space is taken.
     """
     root = graph.constant(inverse_root(reference))
     whitened = graph.apply("MatMul", graph.apply("MatMul", root, covariances), root)
@@ -288,61 +219,28 @@ _RESPONSE_SIZES = np.geomspace(0.002, 50, 30)
 
 
 def logistic(vectors: Floats, classes: Ints) -> EpochTransform:
-    """Logistic regression with an L2 penalty.
-
-    Parameters
-    ----------
-    vectors
-        (n, n_features)
-    classes
-        (n,), from 0.
-    """
+    """Logistic regression with an L2 penalty, on (n, n_features)."""
     regression = logistic_regression(0.1, class_weight="balanced", max_iter=1000)
     return _linear(regression.fit(vectors, classes))
 
 
 def shrinkage_lda(vectors: Floats, classes: Ints) -> EpochTransform:
-    """Linear discriminant analysis with Ledoit-Wolf shrinkage.
-
-    Parameters
-    ----------
-    vectors
-        (n, n_features)
-    classes
-        (n,), from 0.
-    """
+    """Linear discriminant analysis with Ledoit-Wolf shrinkage, on (n, n_features)."""
     priors = np.full(classes.max() + 1, 1 / (classes.max() + 1))
     lda = LinearDiscriminantAnalysis("lsqr", shrinkage="auto", priors=priors)
     return _linear(lda.fit(vectors, classes))
 
 
 def linear_svm(vectors: Floats, classes: Ints) -> EpochTransform:
-    """A linear support vector machine.
-
-    Parameters
-    ----------
-    vectors
-        (n, n_features)
-    classes
-        (n,), from 0.
-    """
+    """A linear support vector machine, on (n, n_features)."""
     svm = LinearSVC(C=0.01, class_weight="balanced", dual=False)
     return _linear(svm.fit(vectors, classes))
 
 
 def sigmoid_svm(vectors: Floats, classes: Ints) -> EpochTransform:
-    """A support vector machine with a sigmoid kernel, for each class against the rest.
+    """A sigmoid-kernel support vector machine on (n, n_features), each class against the rest.
 
-    Parameters
-    ----------
-    vectors
-        (n, n_features)
-    classes
-        (n,), from 0.
-
-    References
-    ----------
-    Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
+    After Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation with tensor
     machine learning using oddball BCI paradigm".
     """
     gamma = 0.5 / np.sum(vectors.var(axis=0))
@@ -367,22 +265,9 @@ def sigmoid_svm(vectors: Floats, classes: Ints) -> EpochTransform:
 def minimum_distance(covariances: Floats, classes: Ints) -> EpochTransform:
     """Minimum distance to the classes' Riemannian means (MDM).
 
-    Parameters
-    ----------
-    covariances
-        (n, size, size), positive definite.
-    classes
-        (n,), from 0.
-
-    Returns
-    -------
-    EpochTransform
-        To (n, n_classes): minus the squared distance to each mean.
-
-    References
-    ----------
-    Barachant et al. 2012, "Multiclass brain-computer interface classification by Riemannian
-    geometry".
+    From positive definite (n, size, size) to (n, n_classes): minus the squared distance to each
+    mean. After Barachant et al. 2012, "Multiclass brain-computer interface classification by
+    Riemannian geometry".
     """
     fitted = MDM().fit(covariances, classes)
 
@@ -408,19 +293,8 @@ def toeplitz_lda(epochs: Floats, classes: Ints, *, prior: Floats) -> EpochTransf
     So each class's response is its posterior mean under `prior`, whose size is fitted by marginal
     likelihood. With many trials, that is the plain mean.
 
-    Parameters
-    ----------
-    epochs
-        (n, n_channels, n_times)
-    classes
-        (n,), from 0.
-    prior
-        The covariance, on any scale, that responses are expected to have over the flattened epoch.
-
-    Returns
-    -------
-    EpochTransform
-        To scores (n, n_classes).
+    `prior` is the covariance, on any scale, that responses are expected to have over the flattened
+    epoch. From (n, n_channels, n_times) to scores (n, n_classes).
     """
     counts = np.bincount(classes)
     means = np.array([epochs[classes == x].mean(axis=0) for x in range(len(counts))])
@@ -445,15 +319,8 @@ def toeplitz_lda(epochs: Floats, classes: Ints, *, prior: Floats) -> EpochTransf
 def block_toeplitz_covariance(noise: Floats) -> Floats:
     """The covariance of stationary noise, with a linear taper over the lags.
 
-    Parameters
-    ----------
-    noise
-        (n, n_channels, n_times): epochs less their class's mean.
-
-    Returns
-    -------
-    ndarray
-        Square, with n_channels * n_times rows in the order of the flattened epoch.
+    `noise` is (n, n_channels, n_times): epochs less their class's mean. The result is square, with
+    n_channels * n_times rows in the order of the flattened epoch.
     """
     _, n_channels, n_times = noise.shape
     shrunk = ledoit_wolf(noise.reshape(len(noise), -1), assume_centered=True)[0]
@@ -466,13 +333,7 @@ def block_toeplitz_covariance(noise: Floats) -> Floats:
 
 
 def ensemble(*members: tuple[float, Fitter]) -> Fitter:
-    """A weighted sum of scores, each scaled by its own spread.
-
-    Parameters
-    ----------
-    *members
-        Each is a weight, and a fitter from the same inputs to scores (n, n_classes).
-    """
+    """A weighted sum of the members' scores, (n, n_classes), each scaled by its own spread."""
 
     def fit(inputs: Floats, classes: Ints) -> EpochTransform:
         steps = [fitter(inputs, classes) for _, fitter in members]

@@ -58,10 +58,7 @@ _PENALTY = 0.01
 def separate_epochs(examples: Examples) -> Ints:
     """The indices of the rows whose newest epochs are clean and share no sample.
 
-    Parameters
-    ----------
-    examples
-        The first half of their features is the window, and the second its newest epoch.
+    The first half of the features is the window, and the second its newest epoch.
     """
     has_epoch = np.any(np.hsplit(examples.features, 2)[1], axis=1)
     rows, free_from_s = [], dict.fromkeys(examples.block, 0.0)
@@ -75,15 +72,8 @@ def separate_epochs(examples: Examples) -> Ints:
 def compress(tensor: Floats) -> Floats:
     """Keeps a tensor's leading components over time, so that fitting does not grow with its length.
 
-    Parameters
-    ----------
-    tensor
-        (n_epochs, n_bands, n_sites)
-
-    Returns
-    -------
-    ndarray
-        (n_components, n_bands, n_sites), with a norm of one. The last two modes keep their atoms.
+    From (n_epochs, n_bands, n_sites) to (n_components, n_bands, n_sites), with a norm of one. The
+    last two modes keep their atoms.
     """
     unfolded = tensor.reshape(len(tensor), -1)
     n_components = min(_TIME_COMPONENTS, *unfolded.shape)
@@ -95,22 +85,9 @@ def compress(tensor: Floats) -> Floats:
 def decompose(tensor: Floats, n_atoms: int) -> tuple[Floats, Floats]:
     """Finds atoms by PARAFAC, with alternating least squares.
 
-    Parameters
-    ----------
-    tensor
-        (n_epochs, n_bands, n_sites), or that after `compress`.
-    n_atoms
-        The rank.
-
-    Returns
-    -------
-    tuple of ndarray
-        Unit spectra (n_atoms, n_bands) and maps (n_atoms, n_sites), the strongest atom first.
-
-    References
-    ----------
-    Rosipal, Trejo and Nunez 2009, "Application of multi-way EEG decomposition for cognitive
-    workload monitoring".
+    `tensor` is (n_epochs, n_bands, n_sites), or that after `compress`. Returns unit spectra
+    (n_atoms, n_bands) and maps (n_atoms, n_sites), the strongest atom first. After Rosipal, Trejo
+    and Nunez 2009, "Application of multi-way EEG decomposition for cognitive workload monitoring".
     """
     _, factors = parafac(
         tensor, n_atoms, n_iter_max=150, init="random", tol=1e-6, l2_reg=_RIDGE, random_state=0
@@ -124,20 +101,8 @@ def decompose(tensor: Floats, n_atoms: int) -> tuple[Floats, Floats]:
 def projection(spectra: Floats, maps: Floats) -> Floats:
     """The matrix that takes a flattened epoch to its least-squares loadings on fixed atoms.
 
-    Parameters
-    ----------
-    spectra, maps
-        From `decompose`.
-
-    Returns
-    -------
-    ndarray
-        (n_bands * n_sites, n_atoms)
-
-    References
-    ----------
-    Rosipal, Trejo and Nunez 2009, "Application of multi-way EEG decomposition for cognitive
-    workload monitoring".
+    It is (n_bands * n_sites, n_atoms). The atoms, and the method's source, are those of
+    `decompose`.
     """
     atoms = (spectra[:, :, None] * maps[:, None, :]).reshape(len(spectra), -1)
     return np.asarray(np.linalg.pinv(atoms, rcond=1e-3))

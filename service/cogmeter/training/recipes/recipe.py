@@ -51,15 +51,7 @@ class Fitted:
         return Classifier(self.graph, self.anchors)
 
     def as_layout(self, name: str, channels: tuple[str, ...]) -> tuple[Layout, dict[str, bytes]]:
-        """Its entry in a bundle's manifest, and the members that the entry names.
-
-        Parameters
-        ----------
-        name
-            The layout's name, which also names its files.
-        channels
-            The electrodes that it was fitted on.
-        """
+        """Its entry in a bundle's manifest, and the members, which are named after `name`."""
         members, entry = {f"{name}.onnx": self.graph}, None
         if self.anchors:
             entry = AnchorsEntry(measure=self.anchors.measure, npy=f"{name}.npy")
@@ -98,18 +90,7 @@ class Recipe:
     """What to use in its place for one person's model, where that differs."""
 
     def suited(self, is_personal: bool) -> "Recipe":
-        """Chooses between this recipe and its variant for personal models.
-
-        Parameters
-        ----------
-        is_personal
-            Whether the model is for a person whose own recordings it is fitted on.
-
-        Returns
-        -------
-        Recipe
-            `personal` if that is wanted and there is one, and otherwise this recipe.
-        """
+        """The variant `personal`, if there is one and the model is fitted on its own wearer."""
         return self.personal if is_personal and self.personal else self
 
 
@@ -121,20 +102,7 @@ _INNER_FOLDS = 3
 
 
 def bands_within(bands_hz: Sequence[Band], bandwidth_hz: float) -> tuple[Band, ...]:
-    """The bands that a device delivers whole.
-
-    Parameters
-    ----------
-    bands_hz
-        (low, high) of each, in rising order.
-    bandwidth_hz
-        The highest frequency in the recordings.
-
-    Raises
-    ------
-    UserError
-        If fewer than two are left.
-    """
+    """Those of the rising (low, high) bands that a device delivers whole. It needs two."""
     kept = tuple(band for band in bands_hz if band[1] <= bandwidth_hz)
     if len(kept) < 2:
         raise UserError(
@@ -145,14 +113,9 @@ def bands_within(bands_hz: Sequence[Band], bandwidth_hz: float) -> tuple[Band, .
 
 
 def thin(examples: Examples, most: int) -> Examples:
-    """Fewer examples, evenly spaced in each block. Neighbours share most of their signal.
+    """About `most` examples, evenly spaced in each block. Neighbours share most of their signal.
 
-    Parameters
-    ----------
-    examples
-        In order of time within each block.
-    most
-        About how many to keep.
+    They must be in order of time within each block.
     """
     step = -(-len(examples) // most)
     blocks = [np.flatnonzero(examples.block == block) for block in np.unique(examples.block)]
@@ -166,25 +129,11 @@ def choose(
     held_out: Callable[[Fold], Iterable[Floats]],
     loss: Callable[[Floats, Examples], Floats],
 ) -> Choice:
-    """Chooses a setting by cross-validation within the training examples.
+    """The first choice with the least weighted loss, in folds within the training examples.
 
-    Parameters
-    ----------
-    examples
-        The training examples.
-    choices
-        The settings to try.
-    default
-        The answer if there are too few examples for folds.
-    held_out
-        Fits on a fold's training rows, and gives its test rows' result for each choice.
-    loss
-        From such a result and its examples to each row's loss, as `log_loss` does.
-
-    Returns
-    -------
-    Choice
-        The first with the least weighted loss.
+    `held_out` fits on a fold's training rows, and gives its test rows' result for each choice.
+    `loss` takes such a result to each row's loss, as `log_loss` does. With too few examples for
+    folds, the answer is `default`.
     """
     folds, weights = inner_folds(examples, _INNER_FOLDS), examples.weights()
     totals = np.zeros(len(choices))
@@ -197,51 +146,22 @@ def choose(
 def log_loss(probabilities: Floats, examples: Examples) -> Floats:
     """A loss that also rewards being as sure as is right.
 
-    Parameters
-    ----------
-    probabilities
-        (n, n_classes): what a fit says of the examples.
-    examples
-        They give the true classes.
-
-    Returns
-    -------
-    ndarray
-        (n,): minus the natural log of the true class's probability, which counts as 1e-6 at least.
+    From (n, n_classes) to (n,): minus the natural log of the true class's probability, which counts
+    as 1e-6 at least.
     """
     right = probabilities[np.arange(len(examples)), examples.level]
     return np.asarray(-np.log(np.maximum(right, 1e-6)))
 
 
 def errors(probabilities: Floats, examples: Examples) -> Floats:
-    """A loss that counts only wrong answers.
-
-    Parameters
-    ----------
-    probabilities
-        (n, n_classes): what a fit says of the examples.
-    examples
-        They give the true classes.
-
-    Returns
-    -------
-    ndarray
-        (n,): 1 where the most probable class is wrong, and otherwise 0.
-    """
+    """From (n, n_classes) to a loss (n,): 1 where the most probable class is wrong, or else 0."""
     return np.asarray(probabilities.argmax(axis=1) != examples.level, float)
 
 
 def logistic(inputs: Floats, examples: Examples, penalty: float) -> Any:
-    """Fits scikit-learn's logistic regression, with the examples' weights.
+    """Fits scikit-learn's logistic regression to (n, n_inputs), with the examples' weights.
 
-    Parameters
-    ----------
-    inputs
-        (n, n_inputs)
-    examples
-        They give the classes and the weights.
-    penalty
-        The L2 penalty. The weights add up to one, so it means the same for any n.
+    The weights add up to one, so the L2 `penalty` means the same for any n.
     """
     weights = examples.weights()
     regression = logistic_regression(1 / penalty, max_iter=2000)
@@ -267,19 +187,8 @@ def calibrate(logits: Floats, examples: Examples, *, with_bias: bool = True) -> 
     + n_classes) at most: a few easy ones cannot make a model certain. They cannot move its bias far
     either.
 
-    Parameters
-    ----------
-    logits
-        (n, n_classes), from fits that had not seen these rows.
-    examples
-        They give the classes and the weights.
-    with_bias
-        False keeps the bias at zero.
-
-    Returns
-    -------
-    ProbabilityScaling
-        `softmax(gain * logits + bias)` are probabilities for equally likely classes.
+    `logits` are (n, n_classes), from fits that had not seen these rows. `softmax(gain * logits +
+    bias)` are then probabilities for equally likely classes.
     """
     n_classes, n_rarest = logits.shape[1], np.bincount(examples.level).min()
     targets = (n_rarest * np.eye(n_classes)[examples.level] + 1) / (n_rarest + n_classes)
@@ -298,22 +207,7 @@ def calibrate(logits: Floats, examples: Examples, *, with_bias: bool = True) -> 
 def calibrate_scores(
     scores: Floats, examples: Examples, *, with_bias: bool = True
 ) -> ProbabilityScaling:
-    """As `calibrate`, for scores on any scale.
-
-    Parameters
-    ----------
-    scores
-        (n, n_classes), from fits that had not seen these rows. Higher is more likely.
-    examples
-        They give the classes and the weights.
-    with_bias
-        False keeps the bias at zero.
-
-    Returns
-    -------
-    ProbabilityScaling
-        `softmax(gain * scores + bias)` are probabilities for equally likely classes.
-    """
+    """As `calibrate`, for scores (n, n_classes) on any scale. Higher is more likely."""
     spread = float(np.std(scores - scores.mean(axis=1, keepdims=True))) + 1e-12
     found = calibrate(scores / spread, examples, with_bias=with_bias)
     return found._replace(gain=found.gain / spread)

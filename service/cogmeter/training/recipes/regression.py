@@ -9,12 +9,8 @@ from sklearn import linear_model
 def logistic_regression(inverse_penalty: float, **options: Any) -> Any:
     """An unfitted `LogisticRegression` with the same L2 penalty in every version.
 
-    Parameters
-    ----------
-    inverse_penalty
-        scikit-learn's `C`, which weighs the sum of the losses. Its `alpha` is 1 / C.
-    **options
-        Its other parameters.
+    `inverse_penalty` is scikit-learn's `C`, which weighs the sum of the losses. Its `alpha` is 1 /
+    C.
     """
     regression = linear_model.LogisticRegression
     if "alpha" in inspect.signature(regression).parameters:

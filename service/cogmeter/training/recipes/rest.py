@@ -49,13 +49,7 @@ def _fit(examples: Examples, spec: FeatureSpec) -> Fitted:
 
 
 def ten_twenty(channels: tuple[str, ...]) -> tuple[str, ...]:
-    """Keeps the electrodes that a sitting measures.
-
-    Parameters
-    ----------
-    channels
-        The names of a device's electrodes.
-    """
+    """Keeps the electrodes that a sitting measures."""
     return tuple(channels[index] for index in sitting_channels(channels))
 
 

@@ -44,26 +44,12 @@ _DEPENDENT_SHARE = 1e-8
 
 
 def with_constant(features: Floats) -> Floats:
-    """Puts a column of ones first, so that a single feature is a product like any other.
-
-    Parameters
-    ----------
-    features
-        (n, n_features), standardised.
-    """
+    """Puts ones before standardised (n, n_features), so that a single feature is a product too."""
     return np.hstack([np.ones((len(features), 1)), features])
 
 
 def term_values(factors: Floats, terms: Ints) -> Floats:
-    """The products that `terms` stand for, (n, n_terms).
-
-    Parameters
-    ----------
-    factors
-        (n, n_factors)
-    terms
-        (n_terms, 2): pairs of columns of `factors`.
-    """
+    """The products, (n, n_terms), of the pairs `terms`, (n_terms, 2), of (n, n_factors)."""
     return np.asarray(factors[:, terms[:, 0]] * factors[:, terms[:, 1]])
 
 
@@ -74,25 +60,10 @@ def rank_terms(factors: Floats, target: Floats, weights: Floats, most: int) -> I
     are taken out of both. The products are never formed: their inner products with a vector v are
     the entries of F' diag(v) F, and each step only subtracts from those.
 
-    Parameters
-    ----------
-    factors
-        (n, n_factors), from `with_constant`.
-    target
-        (n,): each example's level.
-    weights
-        (n,): each example's weight.
-    most
-        The most terms to rank.
+    `factors` is (n, n_factors), from `with_constant`. The `target` levels and the `weights` are
+    (n,). Returns (n_terms, 2): at most `most` pairs of different columns, the best first.
 
-    Returns
-    -------
-    ndarray
-        (n_terms, 2): pairs of different columns of `factors`, the best first.
-
-    References
-    ----------
-    Chen, Billings and Luo 1989, "Orthogonal least squares methods and their application to
+    After Chen, Billings and Luo 1989, "Orthogonal least squares methods and their application to
     non-linear system identification".
     """
 
@@ -153,33 +124,11 @@ class _Ranking:
         self._rows = np.repeat(np.arange(len(weights)), copies.astype(int))
 
     def values(self, features: Floats) -> Floats:
-        """Computes the ranked terms for any examples.
-
-        Parameters
-        ----------
-        features
-            (n, n_features), not yet scaled.
-
-        Returns
-        -------
-        ndarray
-            (n, n_terms), with the best term first.
-        """
+        """From unscaled (n, n_features) to the ranked terms, (n, n_terms), the best first."""
         return term_values(self._factors(features), self.terms)
 
     def discriminant(self, n_terms: int) -> Any:
-        """Fits a discriminant to the training examples.
-
-        Parameters
-        ----------
-        n_terms
-            How many of the best terms it takes.
-
-        Returns
-        -------
-        LinearDiscriminantAnalysis
-            It takes the first `n_terms` columns of `values`.
-        """
+        """A discriminant, fitted to the training examples' first `n_terms` columns of `values`."""
         analysis = LinearDiscriminantAnalysis("lsqr", _SHRINKAGE)
         return analysis.fit(self._values[self._rows, :n_terms], self._level[self._rows])
 

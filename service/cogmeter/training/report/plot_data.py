@@ -64,18 +64,7 @@ class _PowerSettings(FeatureSettings):
 
 
 def power_spec(dataset: Dataset) -> FeatureSpec:
-    """The features that `band_changes` needs.
-
-    Parameters
-    ----------
-    dataset
-        Gives the electrodes, and the highest frequency that a band may reach.
-
-    Returns
-    -------
-    FeatureSpec
-        The change in band power from the baseline, in dB, over 4 s and once a second.
-    """
+    """For `band_changes`: band power's change from the baseline in dB, over 4 s, once a second."""
     bands_hz = tuple(band for band in _BANDS_HZ.values() if band[1] <= dataset.bandwidth_hz)
     return FeatureSpec(
         _PowerSettings(bands_hz=bands_hz), 4.0, dataset.channels, estimates_per_second=1
@@ -85,17 +74,8 @@ def power_spec(dataset: Dataset) -> FeatureSpec:
 def band_changes(dataset: Dataset, power: Examples) -> list[ScalpMaps]:
     """Maps how band power differs between each level and the lowest, as a mean over people.
 
-    Parameters
-    ----------
-    dataset
-        Gives the levels and the electrodes.
-    power
-        Examples in `power_spec`, with features (n, n_bands * n_channels) in dB.
-
-    Returns
-    -------
-    list of ScalpMaps
-        One for each higher level that somebody has together with the lowest.
+    `power` is in `power_spec`: (n, n_bands * n_channels) in dB. A level that nobody has together
+    with the lowest gets no map.
     """
     power, plots = power[power.is_scored], []
     names = [f"{name}, {low}–{high} Hz" for name, (low, high) in _BANDS_HZ.items()]
@@ -123,17 +103,7 @@ def band_changes(dataset: Dataset, power: Examples) -> list[ScalpMaps]:
 def components(
     recipe: str, atoms: Sequence[Atom], dataset: Dataset, examples: Examples
 ) -> Components:
-    """The atoms of a decomposition, with their time course in the session that has most signal.
-
-    Parameters
-    ----------
-    recipe
-        Its name, for the title.
-    atoms
-        From a fit on all of `examples`.
-    dataset, examples
-        The study, and its examples with the recipe's features.
-    """
+    """Atoms fitted on all `examples`, with their time course in the session with most signal."""
     number = int(np.bincount(examples.session, examples.is_scored).argmax())
     shown, session = examples[examples.session == number], dataset.sessions[number]
     courses: list[Floats] = [np.full(len(shown), np.nan) for _ in atoms]
@@ -165,12 +135,7 @@ _N_TIMES = 48
 def erp_spec(dataset: Dataset, recipe: TrialSettings) -> FeatureSpec:
     """The features that `averaged_erps` needs: the plain waveform, whatever the recipe uses.
 
-    Parameters
-    ----------
-    dataset
-        Gives the electrodes and the highest frequency.
-    recipe
-        Gives the epoch, which is made to begin before the marker if it does not.
+    The epoch is the recipe's, made to begin before the marker if it does not.
     """
     settings = ErpSettings(
         bands_hz=((0.5, min(_ERP_HZ, dataset.bandwidth_hz)),),
@@ -182,15 +147,7 @@ def erp_spec(dataset: Dataset, recipe: TrialSettings) -> FeatureSpec:
 
 
 def coherence_spec(dataset: Dataset, recipe: TrialSettings) -> FeatureSpec:
-    """The features that `coherence_images` needs: images of phase coherence around Cz.
-
-    Parameters
-    ----------
-    dataset
-        Gives the electrodes to choose from.
-    recipe
-        Gives the epoch, and how trials are grouped.
-    """
+    """For `coherence_images`: phase coherence around Cz, with the recipe's epoch and groups."""
     shared = recipe.model_dump(include=set(TrialSettings.model_fields))
     return FeatureSpec(ItpcSettings(**shared, n_times=_N_TIMES), 0.0, around_cz(dataset.channels))
 
@@ -198,19 +155,8 @@ def coherence_spec(dataset: Dataset, recipe: TrialSettings) -> FeatureSpec:
 def averaged_erps(spec: FeatureSpec, dataset: Dataset, trials: Examples) -> list[Waveforms]:
     """Averages each class's response, at the electrodes where the classes differ most.
 
-    Parameters
-    ----------
-    spec
-        What `erp_spec` returned.
-    dataset
-        Gives the classes.
-    trials
-        Examples in `spec`, with features (n_trials, n_channels, n_times) in µV.
-
-    Returns
-    -------
-    list of Waveforms
-        One plot, or none if there are too few usable trials.
+    `trials` are in `erp_spec`: (n_trials, n_channels, n_times) in µV. It gives one plot, or none if
+    too few are usable.
     """
     assert isinstance(spec.settings, ErpSettings)
     times_s, classes = spec.settings.times_s, _by_class(dataset, trials, fewest=2)
@@ -245,19 +191,9 @@ def averaged_erps(spec: FeatureSpec, dataset: Dataset, trials: Examples) -> list
 
 
 def mean_and_margin(people: list[Floats], over_people: bool) -> Floats:
-    """The mean of people's means, and half of its 95% interval.
+    """From each person's (n_trials, ...) to (2, ...): the mean of their means, and a margin.
 
-    Parameters
-    ----------
-    people
-        Each person's trials, (n_trials, ...).
-    over_people
-        Whether the interval is over people, or over these people's trials.
-
-    Returns
-    -------
-    ndarray
-        (2, ...): the mean and the margin.
+    The margin is half of the 95% interval, over people or else over these people's trials.
     """
     means = np.array([trials.mean(axis=0) for trials in people])
     if over_people:
@@ -273,20 +209,8 @@ def coherence_images(
 ) -> list[CoherenceImages]:
     """Averages each class's image of phase coherence over groups, electrodes and people.
 
-    Parameters
-    ----------
-    spec
-        What `coherence_spec` returned.
-    dataset
-        Gives the classes.
-    groups
-        Examples in `spec`, with features (n_groups, n_channels, n_frequencies, n_times) from 0 to
-        1.
-
-    Returns
-    -------
-    list of CoherenceImages
-        One plot, or none if no group of trials is usable.
+    `groups` are in `coherence_spec`: (n_groups, n_channels, n_frequencies, n_times), from 0 to 1.
+    It gives one plot, or none if no group is usable.
     """
     settings, classes = spec.settings, _by_class(dataset, groups, fewest=1)
     assert isinstance(settings, ItpcSettings)
@@ -325,15 +249,7 @@ _CLUSTERING_RANK = 2
 
 
 def regional_spec(dataset: Dataset, recipe_spec: FeatureSpec) -> FeatureSpec:
-    """The features that `filters_and_dendrograms` needs: the cascade's relative power.
-
-    Parameters
-    ----------
-    dataset
-        Gives the highest frequency.
-    recipe_spec
-        Gives the electrodes and the window.
-    """
+    """For `filters_and_dendrograms`: relative power, with the recipe's electrodes and window."""
     return FeatureSpec(
         cascade.features(dataset.bandwidth_hz), recipe_spec.window_s, recipe_spec.channels
     )
@@ -342,22 +258,10 @@ def regional_spec(dataset: Dataset, recipe_spec: FeatureSpec) -> FeatureSpec:
 def filters_and_dendrograms(
     spec: FeatureSpec, dataset: Dataset, examples: Examples
 ) -> list[PlotData]:
-    """Fits each step's filters and each group's tree of bands, on everybody.
+    """A `Filters` for each step, and then one `Dendrograms` of the bands, fitted on everybody.
 
-    Parameters
-    ----------
-    spec
-        What `regional_spec` returned.
-    dataset
-        Gives the groups.
-    examples
-        Examples in `spec`, with features (n_sittings, n_bands, n_regions).
-
-    Returns
-    -------
-    list
-        A `Filters` for each step and then one `Dendrograms`. It is empty if a group has fewer than
-        two usable sittings.
+    `examples` are in `regional_spec`: (n_sittings, n_bands, n_regions). There is no plot if a group
+    has fewer than two usable sittings.
     """
     examples, classes = examples[examples.is_scored], dataset.classes
     if np.bincount(examples.level, minlength=len(classes)).min() < 2:

@@ -27,13 +27,7 @@ NO_DIAGNOSIS = "What these models give is a research indicator, not a diagnosis.
 
 
 def is_screening(evaluation: Evaluation) -> bool:
-    """Whether the classes are groups of people, so that a reader could take it for a diagnosis.
-
-    Parameters
-    ----------
-    evaluation
-        Its recipes or models give the kind, which decides this.
-    """
+    """Whether the classes are groups of people, so that a reader could take it for a diagnosis."""
     if isinstance(evaluation, WithModels):
         kinds = [evaluation.kind]
     else:
@@ -42,66 +36,27 @@ def is_screening(evaluation: Evaluation) -> bool:
 
 
 def is_model(evaluation: Evaluation, name: str) -> bool:
-    """Whether a result is of a finished model, and not of a recipe.
-
-    Parameters
-    ----------
-    evaluation
-        What `evaluate` returned.
-    name
-        A key of its `results`.
-    """
+    """Whether a result is of a finished model, and not of a recipe."""
     return isinstance(evaluation, WithModels) and name in evaluation.models
 
 
 def how_tested(evaluation: Evaluation, name: str) -> str:
-    """A few words for the heading of a result, such as "split by subject".
-
-    Parameters
-    ----------
-    evaluation
-        What `evaluate` returned.
-    name
-        A key of its `results`.
-    """
+    """A few words for the heading of a result, such as "split by subject"."""
     return "tested as it is" if is_model(evaluation, name) else f"split by {evaluation.split}"
 
 
 def cells(figures: Figures) -> list[str]:
-    """Writes figures as the cells of a table's row.
-
-    Parameters
-    ----------
-    figures
-        One person's, or those of a whole result.
-
-    Returns
-    -------
-    list of str
-        In the order of `HEADINGS`: three decimals each, and the withheld share as a percentage.
-    """
+    """A row in the order of `HEADINGS`: three decimals each, and the withheld share in percent."""
     return [*(f"{value:.3f}" for value in figures[:-1]), f"{figures.withheld:.1%}"]
 
 
 def p_value(value: float) -> str:
-    """A p-value as text, with three decimals.
-
-    Parameters
-    ----------
-    value
-        From 0 to 1. One under 0.0009 is written as "<0.001".
-    """
+    """A p-value with three decimals. One under 0.0009 is written as "<0.001"."""
     return "<0.001" if value < 0.0009 else f"{value:.3f}"
 
 
 def chance_sentence(chance: Chance) -> str:
-    """Says what permuted labels score, and gives the p-value.
-
-    Parameters
-    ----------
-    chance
-        The outcome of a permutation test.
-    """
+    """Says what permuted labels score, and gives the p-value."""
     return (
         f"Permuted labels give an accuracy of {chance.balanced_accuracy:.2f}, and up to "
         f"{chance.balanced_accuracy_95:.2f} in 95% of cases. The p-value is "
@@ -110,18 +65,7 @@ def chance_sentence(chance: Chance) -> str:
 
 
 def least_p_sentence(result: Result) -> str:
-    """Says how many people have too few blocks for a p-value of 0.05.
-
-    Parameters
-    ----------
-    result
-        One recipe's or model's, with each person's chance level.
-
-    Returns
-    -------
-    str
-        A sentence, or nothing if everybody has enough blocks.
-    """
+    """Says how many people have too few blocks for a p-value of 0.05. Empty if none has."""
     least = [x.chance.smallest_p_value for x in result.people.values()]
     few = [value for value in least if value > 0.05]
     if not few:
@@ -133,13 +77,7 @@ def least_p_sentence(result: Result) -> str:
 
 
 def comparison_sentence(comparison: Comparison) -> str:
-    """Gives the difference in accuracy between two results, and its p-value.
-
-    Parameters
-    ----------
-    comparison
-        A paired test over people. If they are too few for 0.05, the sentence says so.
-    """
+    """Gives the difference in accuracy and its p-value, and says if people are too few for 0.05."""
     least = comparison.smallest_p_value
     limit = f" (so few cannot give less than {p_value(least)})" if least > 0.05 else ""
     return (
@@ -150,18 +88,7 @@ def comparison_sentence(comparison: Comparison) -> str:
 
 
 def people_by_verdict(result: Result) -> dict[Verdict, list[str]]:
-    """Groups people, so that a verdict that several share is printed once.
-
-    Parameters
-    ----------
-    result
-        One recipe's or model's.
-
-    Returns
-    -------
-    dict
-        The names of those who got each verdict, from the highest AUC down.
-    """
+    """Who got each verdict, from the highest AUC down, so that a shared one is printed once."""
     groups = defaultdict(list)
     for name, person in sorted(result.people.items(), key=lambda x: -x[1].figures.auc):
         groups[person.verdict].append(name)
@@ -175,13 +102,7 @@ _NARROWEST = 100  # any less, and Rich would cut digits off
 
 
 def print_evaluation(evaluation: Evaluation) -> None:
-    """Prints each result's table and verdicts, and then the comparisons, warnings and method.
-
-    Parameters
-    ----------
-    evaluation
-        What `evaluate` returned. It goes to standard output.
-    """
+    """Prints each result's table and verdicts, and then the comparisons, warnings and method."""
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = max(console.width, _NARROWEST)
 
