@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cogmeter.dsp.rate import corrected_rate_hz, respaced
-from cogmeter.sources.lsl.rate_watch import RateWatch
+from cogmeter.dsp.rate import corrected_rate_hz, is_unusable, overruling_rate_hz, respaced
+from cogmeter.sources.rate_watch import RateWatch
 
 
 def chunks(declared_hz, true_hz, size, stamping, jitter_s=0.0, loss=0.0, seconds=12, start_s=1e3):
@@ -89,3 +89,24 @@ def test_a_rate_that_changes_later_is_followed():
 def test_stamps_that_were_counted_back_at_the_wrong_rate_are_put_right():
     sent_s, true_s = (np.concatenate(list(chunks(250, 125, 25, x))) for x in ("counted", "own"))
     np.testing.assert_allclose(respaced(sent_s, 250, 125), true_s, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+@pytest.mark.parametrize(
+    ("measured_hz", "declared_hz", "expected_hz"),
+    [(251.0, 250, None), (255.8, 250, 256), (298.8, 250, 300), (219.2, 256, 220), (173.4, 0, 173)],
+)
+def test_streams_and_text_exports_share_a_decision(measured_hz, declared_hz, expected_hz, is_rough):
+    assert overruling_rate_hz(measured_hz, declared_hz, is_rough=is_rough) == expected_hz
+
+
+def test_a_rough_measurement_of_an_unusual_rate_must_be_further_off():
+    assert overruling_rate_hz(240, 250) == 240
+    assert overruling_rate_hz(240, 250, is_rough=True) is None
+    assert overruling_rate_hz(235, 250, is_rough=True) == 235
+
+
+def test_a_rate_that_is_far_too_low_is_refused_sooner_than_one_that_may_be_a_backlog():
+    assert [is_unusable(125, 250, x) for x in (2, 3)] == [False, True]
+    assert [is_unusable(500, 250, x) for x in (9, 10)] == [False, True]
+    assert not is_unusable(200, 250, 60)

@@ -239,5 +239,6 @@ class Stall(Sink):
         self._over.wait()
 
     def until_delivered(self, rig, n_samples):
-        wait_for(lambda: rig.headset._reader._inlet.samples_available() >= n_samples)
+        inlet = rig.headset._connection.reader._inlet
+        wait_for(lambda: inlet.samples_available() >= n_samples)
         self._over.set()

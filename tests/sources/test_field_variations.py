@@ -17,8 +17,8 @@ from cogmeter.errors import UserError
 from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.channel_plan import plan_channels
 from cogmeter.sources.lsl.discovery import choose_eeg_stream
-from cogmeter.sources.lsl.rate_watch import RateWatch
 from cogmeter.sources.profiles import StreamDescription, load_profile
+from cogmeter.sources.rate_watch import RateWatch
 from cogmeter.sources.recordings import open_recording
 from sources.test_field_files import write_edf
 from sources.test_field_text import marked_rows, noted, read  # noqa: F401 (a fixture)

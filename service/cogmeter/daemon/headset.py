@@ -1,8 +1,8 @@
 """One headset's supervision: connect to its source, score, reconnect, and report `no_signal`.
 
-Every reconnection is decided in `Headset._reconnect_until_cancelled`. `daemon.watchdog` decides
-when an open stream counts as silent, and how much of a backlog is scored. How a stream is found
-and read is the business of its `LiveSource`.
+Every reconnection is decided in `Headset._reconnect_until_cancelled`. `daemon.connection` checks
+an open stream, and `daemon.watchdog` decides how much of a backlog is scored. How a stream is
+found and read is the business of its `LiveSource`.
 """
 
 import asyncio
@@ -17,12 +17,12 @@ from functools import partial
 from typing import TypeVar
 
 from cogmeter.control import StreamStatus
+from cogmeter.daemon.connection import Connection
 from cogmeter.daemon.journal import JournalPipeline
 from cogmeter.daemon.settings import HeadsetSettings
 from cogmeter.daemon.shared_pipeline import SharedPipeline
-from cogmeter.daemon.watchdog import SILENT_AFTER_S, BacklogPolicy, StreamWatchdog
-from cogmeter.dsp.quality import SCALE_ADVICE
-from cogmeter.eeg import Marker, Message, SignalInfo
+from cogmeter.daemon.watchdog import BacklogPolicy
+from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.limits import MAX_MARKER_CHARACTERS
@@ -43,9 +43,6 @@ from cogmeter.sources.live import (
     create_source,
     printable,
 )
-from cogmeter.sources.lsl.rate_watch import RateWatch
-from cogmeter.sources.lsl.reader import EegReader
-from cogmeter.sources.scale import Rescaling
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +53,6 @@ RETRY_S = 1.0
 """The shortest time between two attempts to connect."""
 _READ_TIMEOUT_S = 0.3
 """A little longer than a hop, so that a healthy stream never meets it."""
-_HARMLESS_S = 2.0
-"""Less signal than this at a wrong rate does not spoil a baseline."""
 
 Publish = Callable[[Sequence[Message]], None]
 _T = TypeVar("_T")
@@ -109,21 +104,8 @@ def build_pipeline(settings: HeadsetSettings) -> JournalPipeline:
     )
 
 
-def _rate_watch(reader: LiveReader | None) -> RateWatch | None:
-    """Only an LSL stream has a declared rate that may be wrong."""
-    return reader.rate_watch if isinstance(reader, EegReader) else None
-
-
 class MontageChoice:
-    """A headset's montage, which the console can change while the daemon runs.
-
-    Parameters
-    ----------
-    source : LiveSource
-        Says what a montage would make of its stream.
-    text : str or None
-        The montage from the settings, if any.
-    """
+    """A headset's montage, which the console can change while the daemon runs."""
 
     def __init__(self, source: LiveSource, text: str | None) -> None:
         check_choices(source.options.profile, text)
@@ -142,17 +124,8 @@ class MontageChoice:
     def choose(self, text: str, models: Sequence[Model]) -> None:
         """Set another montage. The headset then opens its stream again.
 
-        Parameters
-        ----------
-        text : str
-            Electrode names, as `--montage` takes them.
-        models : Sequence[Model]
-            At least one of them must be able to use those electrodes.
-
-        Raises
-        ------
-        UserError
-            If it does not suit the stream or the models. Nothing is changed then.
+        `text` is as `--montage` takes it. If it does not suit the stream, or none of the models
+        can use it, `UserError` is raised and nothing is changed.
         """
         text = " ".join(text.split())
         check_choices(self._source.options.profile, text)
@@ -161,20 +134,45 @@ class MontageChoice:
         self.text, self.is_needed = text, False
 
 
+class _NoSignal:
+    """The reason that `no_signal` gives, and when the next such message is due."""
+
+    def __init__(self) -> None:
+        self.trouble: str | None = None
+        self.end_reason: str | None = None
+        """Set when the sender has finished on purpose, so that silence is no fault."""
+        self.due_s = time.monotonic()
+        self._logged: deque[str] = deque(maxlen=4)
+
+    @property
+    def reason(self) -> str:
+        return self.end_reason or self.trouble or "Looking for the stream."
+
+    def is_due_before_next_read(self, now_s: float) -> bool:
+        return now_s >= self.due_s - _READ_TIMEOUT_S
+
+    def report(self, trouble: str, cause: Exception | None = None) -> None:
+        """Make this the reason, and log it unless it was logged lately."""
+        self.trouble = trouble = printable(trouble)
+        if self.end_reason and cause is None:
+            return
+        if trouble not in self._logged:  # Two faults may take turns for hours.
+            self._logged.append(trouble)
+            log.warning("%s", trouble, exc_info=cause)
+
+    def clear(self) -> None:
+        self.trouble = None
+        self._logged.clear()
+
+
 class Headset:
     """Keeps one source connected and scored. Whatever blocks runs in the headset's one thread.
 
     Connecting can block for seconds, so meanwhile the event loop publishes `no_signal`.
 
-    Parameters
-    ----------
-    settings : HeadsetSettings
-        The stream and the models. A wrong model, profile or montage raises `UserError`.
-    in_fleet : bool
-        Whether the daemon has other headsets. If so, log lines carry the id, and an unusable
-        stream does not stop the daemon.
-    source : LiveSource, optional
-        Takes the place of the source that the settings select.
+    A wrong model, profile or montage raises `UserError`. `in_fleet` says that the daemon has other
+    headsets: log lines then carry the id, and an unusable stream does not stop the daemon. A
+    `source` takes the place of the one that the settings select.
     """
 
     def __init__(
@@ -204,44 +202,32 @@ class Headset:
         self.sinks = Fanout()
         """Gets the raw signal and the markers from here, and the messages through `Outputs`."""
         self._backlog_policy = BacklogPolicy(pipeline)
-        self._montage_in_use = settings.montage
-        self._marker_count = 0
-        self._newest_sample_s = -math.inf
-        self._overflowed_samples = 0
-        self._rescaling: Rescaling | None = None
-        self._watchdog: StreamWatchdog | None = None
-        self._reader: LiveReader | None = None
+        self._no_signal = _NoSignal()
+        self._connection: Connection | None = None
         self._attached: LiveStream | None = None
         """The stream that was attached last; None until there has been one."""
-        self._begun: SignalInfo | None = None
-        """What the pipeline and the sinks were last told of the signal."""
-        self._n_notes_logged = self._n_samples_read = 0
-        self._is_scale_doubted = False
-        self._trouble: str | None = None
-        self._end_reason: str | None = None
-        self._logged: deque[str] = deque(maxlen=4)
-        self._no_signal_due_s = time.monotonic()
+        self._marker_count = self._overflowed_samples = 0
 
     @property
     def stream(self) -> str | None:
         """The name of the stream that is attached now."""
-        return self._attached.name if self._reader and self._attached else None
+        connection = self._connection
+        return connection.stream.name if connection else None
 
     @property
     def info(self) -> SignalInfo | None:
-        reader = self._reader
-        return reader.info if reader else None
+        connection = self._connection
+        return connection.reader.info if connection else None
 
     @property
     def stream_status(self) -> StreamStatus:
         """The measured rate, and what has been received and dropped since the start."""
-        reader = self._reader
+        connection = self._connection
+        reader = connection.reader if connection else None
         overflowed = self._overflowed_samples + (reader.overflowed_samples if reader else 0)
-        watch = _rate_watch(reader)
-        is_corrected = watch and watch.rate_hz != watch.declared_hz
         return StreamStatus(
             measured_rate_hz=reader.measured_rate_hz if reader else None,
-            declared_rate_hz=watch.declared_hz if watch and is_corrected else None,
+            declared_rate_hz=connection.rate.overruled_hz if connection else None,
             dropped_samples=self._backlog_policy.skipped_samples + overflowed,
             stale_messages=self._backlog_policy.stale_messages,
             marker_stream=self._source.marker_stream,
@@ -255,10 +241,7 @@ class Headset:
     def mark(self, marker: Marker) -> None:
         """Send a marker of our own to the pipeline, the recordings and LSL.
 
-        Parameters
-        ----------
-        marker : Marker
-            On the clock of the samples. One that cannot be sent raises `UserError`.
+        It is on the clock of the samples. One that cannot be sent raises `UserError`.
         """
         if not math.isfinite(marker.time_s):
             raise UserError("A marker's time is not a number. Stamp it with the LSL clock.")
@@ -268,13 +251,7 @@ class Headset:
         self.sinks.stimulus(marker)
 
     def label(self, label: Label) -> None:
-        """Send a label as `mark` does, stamped now.
-
-        Parameters
-        ----------
-        label : {"low", "high", "none", "undo"}
-            It is stamped as `mark_now` stamps.
-        """
+        """Send a label as `mark_now` does."""
         if label not in LABELS:
             raise UserError(f"That is not a label. Give one of {', '.join(LABELS)}.")
         self.mark_now(LABEL_PREFIX + label)
@@ -282,35 +259,20 @@ class Headset:
     def mark_now(self, text: str) -> None:
         """Send a marker as `mark` does, stamped now.
 
-        Parameters
-        ----------
-        text : str
-            In a fast replay, whose stamps run ahead of the clock, now is the newest sample.
+        In a fast replay, whose stamps run ahead of the clock, now is the newest sample.
         """
-        self.mark(Marker(max(local_clock(), self._newest_sample_s), text))
+        connection = self._connection
+        newest_s = connection.newest_sample_s if connection else -math.inf
+        self.mark(Marker(max(local_clock(), newest_s), text))
 
     def expect_silence(self, reason: str) -> None:
-        """Stop warning of silence, because the sender has finished on purpose.
-
-        Parameters
-        ----------
-        reason : str
-            What `no_signal` gives as its reason from here on.
-        """
-        self._end_reason = reason
+        """Give this reason with `no_signal`, and stop warning: the sender has finished."""
+        self._no_signal.end_reason = reason
 
     async def run(self, publish: Publish) -> None:
-        """Score until cancelled.
+        """Score until cancelled. `publish` is called on the event loop.
 
-        Parameters
-        ----------
-        publish : callable
-            Called on the event loop with each batch of messages.
-
-        Raises
-        ------
-        UserError
-            Only if the headset is not in a fleet, and its first stream is unusable.
+        Raises `UserError` only if the headset is not in a fleet, and its first stream is unusable.
         """
         self._source.start()
         try:
@@ -336,7 +298,7 @@ class Headset:
             try:
                 await self._attach_and_score(publish)
             except StreamLost as error:
-                self._report(str(error))
+                self._no_signal.report(str(error))
                 self._detach()
             except Exception as error:
                 if not self._report_if_recoverable(error):
@@ -348,15 +310,15 @@ class Headset:
 
     def _report_if_recoverable(self, error: Exception) -> bool:
         if not isinstance(error, UserError):
-            self._report(f"Scoring failed and will start again: {error!r}", error)
+            self._no_signal.report(f"Scoring failed and will start again: {error!r}", error)
             return True
         self.montage.is_needed = isinstance(error, MontageNeeded)
         if self.montage.is_needed and self.console_url:
-            self._report(f"{error} Or give it in the console: {self.console_url}")
+            self._no_signal.report(f"{error} Or give it in the console: {self.console_url}")
         elif self._is_first_try and not self._in_fleet:
             return False
         else:
-            self._report(str(error))
+            self._no_signal.report(str(error))
         return True
 
     @property
@@ -367,178 +329,142 @@ class Headset:
         try:
             stream = await self._without_signal(publish, self._source.find)
         except StreamNotFound as absence:
-            if self._reader is None:
+            if self._connection is None:
                 self.montage.is_needed = False
-                self._report(str(absence))
+                self._no_signal.report(str(absence))
         else:
             if not self._is_reading(stream):
                 self._detach()
                 await self._without_signal(publish, lambda: self._open(stream))
-        if self._reader is None or self._watchdog is None:
+        if self._connection is None:
             return
         loop = asyncio.get_running_loop()
 
         def publish_on_loop(messages: Sequence[Message]) -> None:
             loop.call_soon_threadsafe(publish, messages)
 
-        await loop.run_in_executor(
-            self._thread, self._score, self._reader, self._watchdog, publish_on_loop
-        )
+        await loop.run_in_executor(self._thread, self._score, self._connection, publish_on_loop)
+
+    def _is_reading(self, stream: LiveStream) -> bool:
+        if (connection := self._connection) is None:
+            return False
+        return (connection.stream.uid, connection.montage) == (stream.uid, self.montage.text)
 
     def _open(self, stream: LiveStream) -> None:
-        self.montage.stream = stream
-        montage = self._montage_in_use = self.montage.text
+        self.montage.stream, montage = stream, self.montage.text
         reader = self._source.open(stream, montage)
         try:
-            self._begin(stream, reader)
+            self.montage.is_needed = False
+            is_rate_given = self._source.options.rate_hz is not None
+            connection = Connection(stream, reader, montage, is_rate_given=is_rate_given)
+            self._begin(connection)
+            before = self._attached or stream
+            if (before.name, before.device_key) != (stream.name, stream.device_key):
+                self._retake_baseline("This is another stream, so perhaps another wearer")
         except BaseException:
             reader.close()
             raise
-        self._reader = reader
+        self._no_signal.clear()
+        self._attached, self._connection = stream, connection
 
-    def _is_reading(self, stream: LiveStream) -> bool:
-        attached = self._attached if self._reader else None
-        is_same = attached is not None and attached.uid == stream.uid
-        return is_same and self.montage.text == self._montage_in_use
-
-    def _begin(self, stream: LiveStream, reader: LiveReader) -> None:
-        self.montage.is_needed = False
-        self._n_notes_logged, self._is_scale_doubted = 0, False
-        self._announce(stream, reader)
-        before = self._attached or stream
-        if (before.name, before.device_key) != (stream.name, stream.device_key):
-            log.info("This is another stream, so perhaps another wearer: taking a new baseline")
-            with self.pipeline as pipeline:
-                pipeline.retake_baseline()
-        self._attached, self._trouble, self._rescaling = stream, None, None
-        self._logged.clear()
-
-    def _announce(self, stream: LiveStream, reader: LiveReader) -> None:
-        info = self._begun = reader.info
+    def _begin(self, connection: Connection) -> None:
+        """Tell the pipeline and the sinks what the signal is from here on."""
         with self.pipeline as pipeline:
-            pipeline.begin(info)
-        self.sinks.begin(stream.name, info)
-        log.info(
-            "Reading %r: %d electrodes at %g Hz, profile %s",
-            *(stream.name, len(info.channels), info.rate_hz, info.device),
-        )
-        for note in reader.notes[self._n_notes_logged :]:
-            log.warning("%s", note)
-        self._n_notes_logged, self._n_samples_read = len(reader.notes), 0
-        self._watchdog = StreamWatchdog(
-            stream.name, info.rate_hz, time.monotonic(), is_replay=stream.origin != "amplifier"
-        )
+            pipeline.begin(connection.reader.info)
+        self.sinks.begin(connection.stream.name, connection.reader.info)
+        connection.log_signal()
+        connection.restart_checks()  # The time that all this took is no silence of the stream.
+
+    def _retake_baseline(self, cause: str) -> None:
+        log.info("%s: taking a new baseline", cause)
+        with self.pipeline as pipeline:
+            pipeline.retake_baseline()
 
     def _detach(self) -> None:
-        if self._reader is not None:
-            self._overflowed_samples += self._reader.overflowed_samples
-            self._reader.close()
-            self._reader, self._newest_sample_s = None, -math.inf
+        if self._connection is not None:
+            self._overflowed_samples += self._connection.reader.overflowed_samples
+            self._connection.reader.close()
+            self._connection = None
 
-    def _score(self, reader: LiveReader, watchdog: StreamWatchdog, publish: Publish) -> None:
+    def _score(self, connection: Connection, publish: Publish) -> None:
         """In the thread: score until told to stop, or until the stream has long been silent."""
         look_again_s = time.monotonic() + LOOK_AGAIN_AFTER_S
-        watch = _rate_watch(reader)
-        while not self._stopping.is_set() and self.montage.text == self._montage_in_use:
+        while not self._stopping.is_set() and self.montage.text == connection.montage:
             with self.pipeline as pipeline:
                 n_wanted = pipeline.samples_wanted
-            chunk = reader.read(n_wanted, _READ_TIMEOUT_S)
+            chunk = connection.reader.read(n_wanted, _READ_TIMEOUT_S)
             self._follow_wall_clock()
-            watchdog = self._follow_rate(reader) or watchdog
-            self._follow_scale(reader)
-            messages = self.pipeline.score_posted_markers()
-            for marker in reader.take_markers():
-                self._marker_count += 1
-                self.sinks.marker(marker)
-                with self.pipeline as pipeline:
-                    messages += pipeline.mark(marker)
+            self._follow_rate(connection)
+            self._follow_scale(connection)
+            messages = self._score_markers(connection.reader)
             now_s = time.monotonic()
+            connection.on_read(chunk, now_s)
+            if (doubt := connection.rate.doubt) and self._no_signal.is_due_before_next_read(now_s):
+                self._no_signal.trouble = doubt  # It is no fault, so it is not logged.
+                publish(self._no_signal_messages())
             if chunk is not None:
-                watchdog.on_samples(len(chunk.times_s), now_s)
-            is_given = self._source.options.rate_hz is not None
-            wrong_rate = None if is_given else watchdog.wrong_rate(reader.measured_rate_hz)
-            if watch and watch.is_holding:
-                look_again_s = now_s + LOOK_AGAIN_AFTER_S
-                watchdog.on_samples(0, now_s)
-                watchdog.on_output(now_s)
-                if watch.is_in_doubt and now_s >= self._no_signal_due_s - _READ_TIMEOUT_S:
-                    self._trouble = f"Measuring the rate: it declares {watch.declared_hz:g} Hz."
-                    publish(self._no_signal())
-            if chunk is not None:
-                look_again_s = now_s + LOOK_AGAIN_AFTER_S
-                self._newest_sample_s = float(chunk.times_s[-1]) + reader.backlog_s
-                self._n_samples_read += len(chunk.times_s)
-                # Under one lock, so that a recording has samples and events in the order scored.
-                with self.pipeline, self.journal.arrived(len(chunk.times_s)):
-                    self.sinks.chunk(chunk)
-                    scored = (
-                        [] if wrong_rate else self._backlog_policy.push(chunk, reader.backlog_s)
-                    )
-                if scored:
-                    messages += scored
-                    watchdog.on_output(now_s)
-                    self._recover()
-                    self._warn_of_scale(scored)
+                messages += self._score_chunk(connection, chunk, now_s)
             if messages:
                 publish(messages)
-            trouble = watchdog.trouble(now_s)
-            if watchdog.silent_s(now_s) < SILENT_AFTER_S:
-                trouble = wrong_rate or (None if reader.backlog_s else trouble)
-            if trouble:
-                self._report(trouble)
-                if now_s >= self._no_signal_due_s - _READ_TIMEOUT_S:
-                    publish(self._no_signal())
+            if trouble := connection.trouble(now_s):
+                self._no_signal.report(trouble)
+                if self._no_signal.is_due_before_next_read(now_s):
+                    publish(self._no_signal_messages())
+            if chunk is not None or connection.rate.is_holding:
+                look_again_s = now_s + LOOK_AGAIN_AFTER_S
             if now_s >= look_again_s:
                 return
 
-    def _follow_rate(self, reader: LiveReader) -> StreamWatchdog | None:
-        """Begin again if the reader has changed its rate, and give the new watchdog."""
-        if self._attached is None or self._begun is None:
-            return None
-        if reader.info.rate_hz == self._begun.rate_hz:
-            return None
-        if self._n_samples_read > _HARMLESS_S * self._begun.rate_hz:
-            log.info("The baseline was taken at another rate: taking a new one")
+    def _follow_rate(self, connection: Connection) -> None:
+        if connection.rate.has_changed:
+            if connection.rate.has_shaped_baseline:
+                self._retake_baseline("The baseline was taken at another rate")
+            self._begin(connection)
+
+    def _follow_scale(self, connection: Connection) -> None:
+        if connection.scale.follow():
             with self.pipeline as pipeline:
-                pipeline.retake_baseline()
-        self._announce(self._attached, reader)
-        return self._watchdog
+                pipeline.begin(connection.reader.info)  # The filters would ring with the step.
 
-    def _warn_of_scale(self, messages: Sequence[Message]) -> None:
-        for message in messages:
-            if not self._is_scale_doubted and SCALE_ADVICE in (message["reason"] or ""):
-                self._is_scale_doubted = True
-                log.warning("%r: %s.", self.stream, message["reason"])
-
-    def _follow_scale(self, reader: LiveReader) -> None:
-        if reader.rescaling != self._rescaling:
-            self._rescaling = found = reader.rescaling
-            log.warning("%s", found.note if found else "Amplitudes now fit the declared unit.")
+    def _score_markers(self, reader: LiveReader) -> list[Message]:
+        messages = self.pipeline.score_posted_markers()
+        for marker in reader.take_markers():
+            self._marker_count += 1
+            self.sinks.marker(marker)
             with self.pipeline as pipeline:
-                pipeline.begin(reader.info)  # The filters would ring with the step.
+                messages += pipeline.mark(marker)
+        return messages
 
-    def _recover(self) -> None:
-        if self._trouble is not None:
-            log.info("%r is sending samples", self.stream)
-        self._trouble = None
-        self._logged.clear()
+    def _score_chunk(self, connection: Connection, chunk: Chunk, now_s: float) -> list[Message]:
+        # Under one lock, so that a recording has samples and events in the order scored.
+        with self.pipeline, self.journal.arrived(len(chunk.times_s)):
+            self.sinks.chunk(chunk)
+            if connection.rate.refusal:
+                return []
+            messages = self._backlog_policy.push(chunk, connection.reader.backlog_s)
+        if messages:
+            if self._no_signal.trouble is not None:
+                log.info("%r is sending samples", self.stream)
+            self._no_signal.clear()
+            connection.on_output(messages, now_s)
+        return messages
 
     async def _without_signal(self, publish: Publish, blocking: Callable[[], _T]) -> _T:
         """Run `blocking` in the thread, and publish `no_signal` for as long as it takes."""
         work = asyncio.get_running_loop().run_in_executor(self._thread, blocking)
         try:
             while not work.done():
-                if time.monotonic() >= self._no_signal_due_s:
-                    publish(self._no_signal())
-                await asyncio.wait([work], timeout=self._no_signal_due_s - time.monotonic())
+                if time.monotonic() >= self._no_signal.due_s:
+                    publish(self._no_signal_messages())
+                await asyncio.wait([work], timeout=self._no_signal.due_s - time.monotonic())
             return work.result()
         finally:
             work.cancel()  # If we are stopping, nobody will look at its outcome.
 
-    def _no_signal(self) -> list[Message]:
-        self._no_signal_due_s = time.monotonic() + NO_SIGNAL_EVERY_S
+    def _no_signal_messages(self) -> list[Message]:
+        self._no_signal.due_s = time.monotonic() + NO_SIGNAL_EVERY_S
         self._follow_wall_clock()
-        reason = self._end_reason or self._trouble or "Looking for the stream."
+        reason = self._no_signal.reason
         with self.pipeline as pipeline:
             return self.pipeline.score_posted_markers() + pipeline.no_signal(local_clock(), reason)
 
@@ -546,12 +472,3 @@ class Headset:
         # The wall clock can be set at any time, and LSL's stands still while the machine sleeps.
         with self.pipeline as pipeline:
             pipeline.unix_offset_s = time.time() - local_clock()
-
-    def _report(self, trouble: str, cause: Exception | None = None) -> None:
-        """Make this the reason given with `no_signal`, and log it unless it was logged lately."""
-        self._trouble = trouble = printable(trouble)
-        if self._end_reason and cause is None:
-            return
-        if trouble not in self._logged:  # Two faults may take turns for hours.
-            self._logged.append(trouble)
-            log.warning("%s", trouble, exc_info=cause)

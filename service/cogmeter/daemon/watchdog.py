@@ -14,14 +14,10 @@ from cogmeter.scoring.pipeline import Pipeline
 log = logging.getLogger(__name__)
 
 
-SILENT_AFTER_S = 1.25
+_SILENT_AFTER_S = 1.25
 """Longer than the slowest bridges take between packets."""
 _SLOW_AFTER_S = 1.6
 _NO_OUTPUT_AFTER_S = 4.0
-_RATE_TRUSTED_AFTER_S = 10.0
-_LOW_RATE_TRUSTED_AFTER_S = 3.0
-"""A backlog can make the rate look high at first, but never low."""
-_WRONG_RATE_FACTOR = 1.5
 _AMPLIFIER_ADVICE = "Check that the amplifier is on, in range and acquiring."
 _REPLAY_ADVICE = "It is a replay, so its recording has ended or has a gap here."
 
@@ -38,18 +34,8 @@ _CONTINUOUS_S = 1.0
 class StreamWatchdog:
     """Notices that one stream gives nothing to score, and says why.
 
-    Every `now_s` is in seconds on one steady clock. It reads no clock itself.
-
-    Parameters
-    ----------
-    name : str
-        The stream's name, for the reasons.
-    rate_hz : float
-        The sampling rate that the stream declares.
-    now_s : float
-        When the stream was opened.
-    is_replay : bool
-        Whether to blame silence on a recording, and not on an amplifier.
+    Every `now_s` is on one steady clock, and the first is when the stream was opened. It reads no
+    clock itself. With `is_replay`, silence is blamed on a recording and not on an amplifier.
     """
 
     def __init__(self, name: str, rate_hz: float, now_s: float, *, is_replay: bool = False) -> None:
@@ -61,15 +47,7 @@ class StreamWatchdog:
         self._was_silent = False
 
     def on_samples(self, n_samples: int, now_s: float) -> None:
-        """Note that a chunk has come.
-
-        Parameters
-        ----------
-        n_samples : int
-            Its length.
-        now_s : float
-            When it was read, whatever its timestamps say.
-        """
+        """Note a chunk, at the time that it was read, whatever its timestamps say."""
         if self._was_silent:  # The wait was the silence's fault, and not that of these samples.
             self._was_silent = False
             self.on_output(now_s)
@@ -80,12 +58,12 @@ class StreamWatchdog:
         """The pipeline has just given messages."""
         self._last_output_s, self._samples_at_output = now_s, self._samples
 
-    def silent_s(self, now_s: float) -> float:
-        return now_s - self._last_samples_s
+    def is_silent(self, now_s: float) -> bool:
+        return now_s - self._last_samples_s >= _SILENT_AFTER_S
 
     def trouble(self, now_s: float) -> str | None:
         """Why nothing has been published for too long; None while all is well."""
-        if self.silent_s(now_s) >= SILENT_AFTER_S:
+        if self.is_silent(now_s):
             self._was_silent = True
             return f"The stream {self._name!r} is sending no samples. {self._advice}"
         waited_s = now_s - self._last_output_s
@@ -102,38 +80,11 @@ class StreamWatchdog:
             )
         return None
 
-    def wrong_rate(self, measured_hz: float) -> str | None:
-        """Why samples must not be scored: at a wrong rate, every rhythm is in the wrong band.
-
-        Parameters
-        ----------
-        measured_hz : float
-            The rate by the timestamps. It is believed only after some seconds of signal.
-
-        Returns
-        -------
-        str or None
-            The reason and its remedy; None if the rate is near enough to the declared one.
-        """
-        ratio = measured_hz / self._rate_hz
-        needed_s = _RATE_TRUSTED_AFTER_S if ratio > 1 else _LOW_RATE_TRUSTED_AFTER_S
-        is_measured = self._samples >= needed_s * self._rate_hz
-        if not is_measured or 1 / _WRONG_RATE_FACTOR < ratio < _WRONG_RATE_FACTOR:
-            return None
-        return (
-            f"The stream {self._name!r} declares {self._rate_hz:g} Hz, but its stamps show a much "
-            f"{'higher' if ratio > 1 else 'lower'} rate. Correct the rate in the program that "
-            "sends it, or give --rate HZ."
-        )
-
 
 class BacklogPolicy:
     """Decides what of a late stream is scored, and which results are fresh enough to send.
 
-    Parameters
-    ----------
-    pipeline : Pipeline
-        The policy lasts as long as it does, across every stream that is attached.
+    It lasts as long as its pipeline does, across every stream that is attached.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
@@ -147,17 +98,8 @@ class BacklogPolicy:
     def push(self, chunk: Chunk, backlog_s: float) -> list[Message]:
         """Score a chunk, unless it is too far behind. Hold the pipeline's lock meanwhile.
 
-        Parameters
-        ----------
-        chunk : Chunk
-            The oldest unread signal, on this machine's LSL clock.
-        backlog_s : float
-            How much more signal is already waiting.
-
-        Returns
-        -------
-        list of Message
-            What the pipeline gave, less the periodic messages that are stale.
+        `chunk` is the oldest unread signal, on this machine's LSL clock, and `backlog_s` is how
+        much more is waiting. Periodic messages that are stale are left out.
         """
         # Both must hold: a fast replay has a backlog but is never old, and a sender whose clock
         # is behind looks old but has no backlog.

@@ -16,7 +16,7 @@ from cogmeter.process.liblsl import load_pylsl
 from cogmeter.scoring.labels import LABEL_PREFIX
 from cogmeter.sources.live import StreamLost
 from cogmeter.sources.lsl.discovery import WAIT_S, from_resolved
-from cogmeter.sources.lsl.markers import MarkerReader
+from cogmeter.sources.lsl.markers import MarkerInlet
 from cogmeter.sources.simulator import Responses, SimulatedWearer
 
 INFO = SignalInfo(("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"), 250.0, "simulated")
@@ -144,7 +144,7 @@ def read_markers(name: str, stop: threading.Event) -> Iterator[tuple[float, str]
     while not stop.is_set():
         for handle in pylsl.resolve_bypred(ours, timeout=WAIT_S):
             with contextlib.suppress(StreamLost, UserError):
-                reader = MarkerReader(from_resolved(handle))
+                reader = MarkerInlet(from_resolved(handle))
                 while not stop.is_set():
                     for marker in reader.read(_READ_S):
                         yield marker.stamp_s, marker.text

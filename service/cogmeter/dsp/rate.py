@@ -1,5 +1,6 @@
-"""Tells a wrongly declared sampling rate from lost samples, by the timestamps alone.
+"""Decides the sampling rate of a stream or a file, where its timestamps contradict it.
 
+`overruling_rate_hz` is the decision, and `corrected_rate_hz` measures for it from LSL's stamps.
 At a wrong rate the stamps leave the declared clock evenly. Losses make them leave it in steps.
 No clock is read, so a replay may run at any speed.
 
@@ -14,14 +15,25 @@ from cogmeter.dsp.clock import GAP_S
 from cogmeter.eeg import Floats, Ints
 from cogmeter.limits import MAX_RATE_HZ, MIN_RATE_HZ
 
-TOLERANCE = 0.015
-"""Rates that differ by a larger share are clearly different. 250 and 256 Hz differ by 0.024."""
 WINDOW_S = 8.0
+FIRST_MUSE_RATE_HZ = 220.0
 
 _USUAL_RATES_HZ = np.array(
-    [100, 125, 128, 200, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 1200,
+    [100, 125, 128, 200, FIRST_MUSE_RATE_HZ, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 1200,
      2000, 2048, 2400, 2500, 4000, 4096, 4800, 5000, 8000, 8192, 10_000, 16_000, 16_384]
 )  # fmt: skip
+_TOLERANCE = 0.015
+"""Rates that differ by a larger share are clearly different. 250 and 256 Hz differ by 0.024."""
+_USUAL_WITHIN = 0.01
+# A rough measurement is rounded from further off, and must be further off to overrule.
+_ROUGH_USUAL_WITHIN = 0.02
+_ROUGH_TOLERANCE = 0.05
+_SURELY_USUAL_WITHIN = 0.005
+_UNUSABLE_FACTOR = 1.5
+_HIGH_TRUSTED_AFTER_S = 10.0
+_LOW_TRUSTED_AFTER_S = 3.0
+"""A backlog can make the rate look high at first, but never low."""
+
 _MOST_WINDOWS = 64
 _SHORTEST_S = 1.5
 _BLOCK_S = 0.25
@@ -38,16 +50,48 @@ _FASTEST = 4.5
 
 def differs(measured_hz: float, declared_hz: float) -> bool:
     """Whether two rates, in Hz, are clearly different."""
-    return abs(measured_hz - declared_hz) > TOLERANCE * declared_hz
+    return abs(measured_hz - declared_hz) > _TOLERANCE * declared_hz
+
+
+def usual_rate_hz(rate_hz: float, within: float = _USUAL_WITHIN) -> float | None:
+    """The rate that amplifiers are built for, if one is within this share of `rate_hz`."""
+    nearest_hz = float(_USUAL_RATES_HZ[np.abs(_USUAL_RATES_HZ - rate_hz).argmin()])
+    return nearest_hz if abs(nearest_hz - rate_hz) <= within * nearest_hz else None
+
+
+def nominal_rate_hz(measured_hz: float, *, is_rough: bool = False) -> float:
+    """The usual rate that is near, or else the nearest whole number.
+
+    `is_rough` is for a text export, whose stamps are often rounded or given by the packet. Under
+    10 Hz its rate is left as it is, because the unit of the stamps may be wrong.
+    """
+    if is_rough and measured_hz < 10:
+        return measured_hz
+    within = _ROUGH_USUAL_WITHIN if is_rough else _USUAL_WITHIN
+    return usual_rate_hz(measured_hz, within) or float(round(measured_hz))
+
+
+def overruling_rate_hz(
+    measured_hz: float, declared_hz: float, *, is_rough: bool = False
+) -> float | None:
+    """The rate to read at if this measurement is steady; None if the declared rate holds."""
+    rate_hz = nominal_rate_hz(measured_hz, is_rough=is_rough)
+    is_unsure = is_rough and not usual_rate_hz(measured_hz, _SURELY_USUAL_WITHIN)
+    tolerance = _ROUGH_TOLERANCE if is_unsure else _TOLERANCE
+    return rate_hz if abs(rate_hz - declared_hz) > tolerance * declared_hz else None
+
+
+def is_unusable(measured_hz: float, used_hz: float, signal_s: float) -> bool:
+    """Whether so much signal, steady or not, shows that every rhythm would be in the wrong band."""
+    ratio = measured_hz / used_hz
+    is_trusted = signal_s >= (_HIGH_TRUSTED_AFTER_S if ratio > 1 else _LOW_TRUSTED_AFTER_S)
+    return is_trusted and not 1 / _UNUSABLE_FACTOR < ratio < _UNUSABLE_FACTOR
 
 
 def mean_rate_hz(stamps_s: Floats) -> float:
     """Samples per second, with losses and pauses counted in; infinite if no time passes.
 
-    Parameters
-    ----------
-    stamps_s : ndarray, shape (n_samples,)
-        In seconds. Where samples are stamped as their burst arrives, whole bursts are counted.
+    Where samples are stamped as their burst arrives, whole bursts are counted.
     """
     steps_s = np.diff(stamps_s)
     starts = np.flatnonzero(steps_s * len(steps_s) > 2 * steps_s.sum()) + 1
@@ -60,20 +104,10 @@ def mean_rate_hz(stamps_s: Floats) -> float:
 def corrected_rate_hz(stamps_s: Floats, declared_hz: float, slack: float = 1.0) -> float | None:
     """Measure the rate, where it is steady and clearly different from the declared one.
 
-    Parameters
-    ----------
-    stamps_s : ndarray, shape (n_samples,)
-        Timestamps as they were sent, in seconds: two seconds of them, or a whole recording.
-    declared_hz : float
-        The nominal rate, or 0 if there is none.
-    slack : float
-        Multiplies the scatter that still counts as steady.
-
-    Returns
-    -------
-    float or None
-        The rate in whole Hz; the usual one, if that is within 1%. None if the declared rate holds,
-        if samples are merely lost, or if the stamps do not tell.
+    Give the stamps as they were sent, shape (n_samples,): two seconds of them, or a whole
+    recording. `declared_hz` is 0 if there is none, and `slack` multiplies the scatter that still
+    counts as steady. The result is a nominal rate. It is None if the declared rate holds, if
+    samples are merely lost, or if the stamps do not tell.
     """
     if len(stamps_s) < MIN_RATE_HZ:
         return None
@@ -92,20 +126,15 @@ def corrected_rate_hz(stamps_s: Floats, declared_hz: float, slack: float = 1.0) 
     rate_hz = float(np.median(rates_hz))
     if sum(not differs(each, rate_hz) for each in rates_hz) <= len(found) / 2:
         return None
-    rate_hz = _usual_hz(rate_hz) or float(round(rate_hz))
-    is_possible = 0 < rate_hz <= min(_FASTEST * declared_hz or np.inf, MAX_RATE_HZ)
-    return rate_hz if is_possible and differs(rate_hz, declared_hz) else None
+    found_hz = overruling_rate_hz(rate_hz, declared_hz)
+    highest_hz = min(_FASTEST * declared_hz or np.inf, MAX_RATE_HZ)
+    return found_hz if found_hz and found_hz <= highest_hz else None
 
 
 def respaced(stamps_s: Floats, declared_hz: float, rate_hz: float) -> Floats:
     """Count each chunk's stamps back from its last at the true rate, as LSL did at the declared.
 
-    Parameters
-    ----------
-    stamps_s : ndarray, shape (n_samples,)
-        Timestamps as they were sent, in seconds. Those that a sender gave one by one are kept.
-    declared_hz, rate_hz : float
-        The nominal rate, or 0 if there is none, and the true rate.
+    Stamps that a sender gave one by one are kept. `declared_hz` is 0 if there is none.
     """
     if not len(stamps_s):
         return stamps_s
@@ -126,9 +155,10 @@ def rate_note(declared_hz: float, rate_hz: float) -> str:
     )
 
 
-def _usual_hz(rate_hz: float) -> float | None:
-    nearest_hz = float(_USUAL_RATES_HZ[np.abs(_USUAL_RATES_HZ - rate_hz).argmin()])
-    return nearest_hz if abs(nearest_hz - rate_hz) <= 0.01 * nearest_hz else None
+def _telling_rate_hz(rate_hz: float) -> float | None:
+    """A usual rate that speaks against losses. A later Muse that loses a seventh shows 220 Hz."""
+    usual_hz = usual_rate_hz(rate_hz)
+    return None if usual_hz == FIRST_MUSE_RATE_HZ else usual_hz
 
 
 def _in_window(
@@ -185,9 +215,10 @@ def _by_chunks(
     allowed_s = slack * min(_SCATTER_S, _SCATTER_PER_DRIFT * drift_s)
     rate_hz = 1 / period_s
     # Frequent small losses are nearly steady too, but seldom leave a rate that amplifiers have.
-    usual_hz = _usual_hz(rate_hz)
+    usual_hz = _telling_rate_hz(rate_hz)
     if not usual_hz and scatter_s > _EXACT_SCATTER_S:
-        usual_hz = _usual_hz(rate_hz * 1.015) or _usual_hz(rate_hz * 1.03)  # With some losses.
+        # It may be a usual rate with some losses.
+        usual_hz = _telling_rate_hz(rate_hz * 1.015) or _telling_rate_hz(rate_hz * 1.03)
         if not usual_hz or abs(usual_hz / declared_hz - 1) < _FAR:
             return None
         rate_hz = usual_hz

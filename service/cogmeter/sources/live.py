@@ -14,6 +14,7 @@ from typing import Any, Literal
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.kinds import resolve
+from cogmeter.sources.rate_watch import RateWatch
 from cogmeter.sources.scale import Rescaling
 
 LIVE_SOURCES = {
@@ -102,6 +103,9 @@ class LiveReader(ABC):
     """What was guessed or left out on opening. Each is logged as a warning."""
     overflowed_samples: int = 0
     """How many samples were lost because nobody read them in time."""
+    rate_watch: RateWatch | None = None
+    """For a source whose declared rate may be wrong. The reader feeds it the stamps, gives no
+    samples while it is holding, and replaces `info` when its rate changes."""
 
     @property
     def measured_rate_hz(self) -> float:

@@ -72,7 +72,7 @@ class RawMarker(NamedTuple):
     arrival_s: float
 
 
-class MarkerReader:
+class MarkerInlet:
     """Reads strings or numbers, sent as they happen or at a regular rate. Every call blocks.
 
     Parameters
@@ -196,7 +196,7 @@ class MarkerListener:
         self._hinted: Sequence[FoundStream] = ()
         self._hinted_until_s = 0.0
         self._waiting: deque[RawMarker] = deque(maxlen=_MOST_WAITING)
-        self._reader: MarkerReader | None = None
+        self._reader: MarkerInlet | None = None
         self._gone: set[str] = set()
         self._warned = ""
         self._stopping = False
@@ -298,7 +298,7 @@ class MarkerListener:
         if self._reader is None or self._reader.stream.uid != choice.stream.uid:
             self.subscribing = True
             try:
-                self._reader, self.attached = MarkerReader(choice.stream), choice
+                self._reader, self.attached = MarkerInlet(choice.stream), choice
             finally:
                 self.subscribing = False
             self._warned = ""

@@ -22,8 +22,8 @@ from cogmeter.sources.channel_plan import ChannelPlan, plan_channels
 from cogmeter.sources.live import LiveReader, StreamLost, printable
 from cogmeter.sources.lsl.discovery import FoundStream, open_inlet
 from cogmeter.sources.lsl.offset import ClockBase, ClockOffset
-from cogmeter.sources.lsl.rate_watch import RateWatch
 from cogmeter.sources.profiles import MarkerRules, load_profile, match_profile
+from cogmeter.sources.rate_watch import RateWatch
 from cogmeter.sources.scale import Rescaling, ScaleMonitor
 
 BACKLOG_BYTES = 256 * 2**20
@@ -138,6 +138,8 @@ class EegReader(LiveReader):
     info : SignalInfo
         Replaced when the stamps show another rate. `notes` then gains a sentence.
     """
+
+    rate_watch: RateWatch
 
     def __init__(
         self,

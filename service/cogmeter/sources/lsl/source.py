@@ -9,8 +9,8 @@ from cogmeter.limits import MIN_RATE_HZ
 from cogmeter.sources.live import LiveSource, LiveStream, Origin, SourceOptions, StreamNotFound
 from cogmeter.sources.lsl.discovery import FoundStream, Sender, choose_eeg_stream
 from cogmeter.sources.lsl.markers import LiveMarkers
-from cogmeter.sources.lsl.rate_watch import RateWatch
 from cogmeter.sources.lsl.reader import EegReader, plan_stream
+from cogmeter.sources.rate_watch import RateWatch
 
 _AHEAD_S = 1.0
 """Stamps this far ahead of the clock mean that the signal comes faster than real time."""

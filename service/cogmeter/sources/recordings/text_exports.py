@@ -1,4 +1,4 @@
-"""Reads a text export: the rows of any layout, their times, and what was left out.
+"""Reads a text export: the rows of any program, their times, and what was left out.
 
 Values are in µV unless the column says otherwise, as in `Fz (mV)`, and an empty cell is a lost
 value. OpenBCI and Unicorn files get their device's usual cap, unless the columns name electrodes.
@@ -20,6 +20,7 @@ import numpy as np
 
 from cogmeter import limits
 from cogmeter.dsp.clock import GAP_S, STEP_BACK_S
+from cogmeter.dsp.rate import FIRST_MUSE_RATE_HZ, usual_rate_hz
 from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
 from cogmeter.sources.profiles import StreamDescription
@@ -35,16 +36,15 @@ from cogmeter.sources.recordings.samples import (
     is_unix_time,
     smoothed,
 )
+from cogmeter.sources.recordings.text_columns import ColumnRoles, find_roles
 from cogmeter.sources.recordings.text_dates import DateReader, is_time
-from cogmeter.sources.recordings.text_layouts import Layout, find_layout
-from cogmeter.sources.recordings.text_markers import MarkerReader
+from cogmeter.sources.recordings.text_markers import MarkerColumns
 from cogmeter.sources.recordings.text_rate import (
     Measured,
     checked_rate_hz,
-    is_usual,
     keeps_pace,
     measure_rate,
-    nominal_rate_hz,
+    rate_in_milliseconds_hz,
 )
 from cogmeter.sources.recordings.text_table import TextTable, is_missing, is_number, number_in
 
@@ -52,7 +52,7 @@ TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
 _INSPECTED_ROWS = 2**16
 """The rate is found from the first rows: four minutes of a Muse."""
 _LARGEST = 1e15
-_MUSE_RATE_HZ, _OLD_MUSE_RATE_HZ = 256.0, 220.0
+_MUSE_RATE_HZ = 256.0
 _MOST_OF_A_FAMILY = 4
 _MOST_TURNED_ROWS = 150
 # The columns that follow the channels in what `_read_rows` returns.
@@ -64,39 +64,39 @@ def read_text_export(path: Path, device: str | None, rate_hz: float | None = Non
 
     It has one of `TEXT_ENDINGS`, and a row for each sample. `device` is the profile or BrainFlow
     board that the user named, for a file without a header. `rate_hz` overrules the file. Raises
-    `UserError` if the layout or the sampling rate cannot be told, or a row cannot be read.
+    `UserError` if the columns or the sampling rate cannot be told, or a row cannot be read.
     """
     table = TextTable(path)
     _check_orientation(table)
-    layout = find_layout(table, device)
-    count = len(layout.channels)
+    roles = find_roles(table, device)
+    count = len(roles.channels)
     if not count:
         raise UserError(f"{path} holds no signal: it has no column of EEG. Give the raw EEG.")
     check_bounds(path, count, rate_hz or limits.MIN_RATE_HZ)
-    if layout.stamp is None and not (rate_hz or layout.declared_rate_hz):
+    if roles.stamp is None and not (rate_hz or roles.declared_rate_hz):
         raise UserError(
             f"Cannot tell the sampling rate of {path}: it has no column of timestamps, and does "
             "not state a rate. Give it with --rate HZ, such as --rate 250."
             + ("" if table.header else " For Unicorn Recorder's file, give --profile unicorn.")
         )
-    stamps, events = _StampReader(table, layout), MarkerReader(table, layout.markers)
-    values = _read_rows(table, layout, stamps, events)
-    timing = _timing(path, layout, values, stamps, rate_hz)
+    stamps, events = _StampReader(table, roles), MarkerColumns(table, roles.markers)
+    values = _read_rows(table, roles, stamps, events)
+    timing = _timing(path, roles, values, stamps, rate_hz)
     markers = events.markers(timing.times_s, timing.stamps_s, timing.stretch)
 
     def samples_uv(rows: Floats) -> Floats:
-        return np.where(rows[:, [_VALID]] == 0, np.nan, rows[:, :count] - layout.zero_uv)
+        return np.where(rows[:, [_VALID]] == 0, np.nan, rows[:, :count] - roles.zero_uv)
 
     description = StreamDescription(
         name=path.name,
         rate_hz=timing.rate_hz,
         channel_count=count,
-        labels=tuple(layout.labels),
-        units=tuple(layout.units or ("uV",) * count),
-        channel_types=tuple(layout.types),
+        labels=tuple(roles.labels),
+        units=tuple(roles.units or ("uV",) * count),
+        channel_types=tuple(roles.types),
         is_calibrated=True,
     )
-    notes = (*layout.notes, *timing.notes, *stamps.notes(), *table.notes, *events.notes)
+    notes = (*roles.notes, *timing.notes, *stamps.notes(), *table.notes, *events.notes)
     return RawFile(
         description,
         len(values),
@@ -104,10 +104,10 @@ def read_text_export(path: Path, device: str | None, rate_hz: float | None = Non
         markers=markers,
         unix_start_s=stamps.unix_s(values.select(_STAMP).at(0)),
         times_s=timing.times_s,
-        device=layout.device,
-        notes=(*notes, *_sample_notes(layout, values), *_column_notes(table, layout, events)),
-        format_name=layout.format_name,
-        declared_rate_hz=layout.declared_rate_hz,
+        device=roles.device,
+        notes=(*notes, *_sample_notes(roles, values), *_column_notes(table, roles, events)),
+        format_name=roles.format_name,
+        declared_rate_hz=roles.declared_rate_hz,
         unknown_pauses=sorted({*timing.resets, *stamps.restarts}),
     )
 
@@ -125,15 +125,15 @@ def _check_orientation(table: TextTable) -> None:
 class _StampReader:
     """Gives each row's timestamp in seconds, and lays a file's epochs end to end."""
 
-    def __init__(self, table: TextTable, layout: Layout) -> None:
-        self._table, self._layout = table, layout
-        top = [] if layout.stamp is None else table.top_cells(layout.stamp)
+    def __init__(self, table: TextTable, roles: ColumnRoles) -> None:
+        self._table, self._roles = table, roles
+        top = [] if roles.stamp is None else table.top_cells(roles.stamp)
         first = next((cell for cell in top if is_number(cell) or is_time(cell)), "")
         self._dates = DateReader() if is_time(first) else None
         units_s = (x for x in (1.0, 1e-3, 1e-6, 1e-9) if is_unix_time(number_in(first) * x))
         unix_unit_s = next(units_s, None)
-        self._unit_s = unix_unit_s or layout.stamp_unit_s or 1.0
-        self.is_unit_known = bool(self._dates or unix_unit_s or layout.stamp_unit_s)
+        self._unit_s = unix_unit_s or roles.stamp_unit_s or 1.0
+        self.is_unit_known = bool(self._dates or unix_unit_s or roles.stamp_unit_s)
         self.is_clock = bool(self._dates or unix_unit_s)
         self.restarts: list[int] = []
         """The first sample of each epoch whose time starts again."""
@@ -142,15 +142,15 @@ class _StampReader:
         self._n_repeated = 0
 
     def seconds(self, cells: list[str], line: int) -> float:
-        if self._layout.stamp is None:
+        if self._roles.stamp is None:
             return math.nan
-        cell = cells[self._layout.stamp]
+        cell = cells[self._roles.stamp]
         if self._dates is None:
             return self._table.numbers([cell], line)[0] * self._unit_s
         if is_missing(cell):
             return math.nan
-        if self._layout.date is not None:
-            cell = f"{cells[self._layout.date]} {cell}"
+        if self._roles.date is not None:
+            cell = f"{cells[self._roles.date]} {cell}"
         if (stamp_s := self._dates.seconds(cell)) is None:
             raise UserError(
                 f"{self._table.path}, line {line}: {cell[:40]!r} is not a time like the others. "
@@ -185,12 +185,12 @@ class _StampReader:
 
 
 def _read_rows(
-    table: TextTable, layout: Layout, stamps: _StampReader, events: MarkerReader
+    table: TextTable, roles: ColumnRoles, stamps: _StampReader, events: MarkerColumns
 ) -> Rows:
     """The channels, then `_COUNTER`, `_VALID`, `_INTERPOLATED` and `_STAMP`, NaN where absent."""
-    extras = (layout.counter, layout.valid, layout.interpolated)
-    columns = [*layout.channels, *(column for column in extras if column is not None)]
-    count, width = len(layout.channels), len(columns) + 1
+    extras = (roles.counter, roles.valid, roles.interpolated)
+    columns = [*roles.channels, *(column for column in extras if column is not None)]
+    count, width = len(roles.channels), len(columns) + 1
     places = [*range(count), *(count + n for n, x in enumerate(extras) if x is not None), _STAMP]
     spool, numbers = Spool((count + len(extras) + 1,)), array("d")
 
@@ -202,17 +202,17 @@ def _read_rows(
         del numbers[:]
 
     sample = 0
-    others = (layout.stamp or 0, layout.date or 0, layout.epoch or 0, *events.used)
+    others = (roles.stamp or 0, roles.date or 0, roles.epoch or 0, *events.used)
     with closing(table.rows(max(*columns, *others) + 1)) as rows:
         for line, cells in rows:
             picked = [cells[column] for column in columns]
             stamp_s = stamps.seconds(cells, line)
             is_lost = is_missing(picked[0]) and all(map(is_missing, picked[:count]))
-            is_stamped = layout.stamp is not None
+            is_stamped = roles.stamp is not None
             if is_lost and is_stamped and events.read_event_row(sample, cells, stamp_s):
                 continue
-            if layout.epoch is not None and not stamps.is_clock:
-                if (placed_s := stamps.in_epochs(stamp_s, cells[layout.epoch], sample)) is None:
+            if roles.epoch is not None and not stamps.is_clock:
+                if (placed_s := stamps.in_epochs(stamp_s, cells[roles.epoch], sample)) is None:
                     events.read_dated(sample, cells)
                     continue
                 stamp_s = placed_s
@@ -239,42 +239,42 @@ class _Timing(NamedTuple):
 
 
 def _timing(
-    path: Path, layout: Layout, values: Rows, stamps: _StampReader, given_hz: float | None
+    path: Path, roles: ColumnRoles, values: Rows, stamps: _StampReader, given_hz: float | None
 ) -> _Timing:
     stamps_s, counter = values.select(_STAMP), values.select(_COUNTER)
     top_s = stamps_s[:_INSPECTED_ROWS]
     measured = measure_rate(top_s)
-    own_hz, notes = _own_rate_hz(layout, measured, top_s, Rows.of(counter[:_INSPECTED_ROWS]))
+    own_hz, notes = _own_rate_hz(roles, measured, top_s, Rows.of(counter[:_INSPECTED_ROWS]))
     stretch = 1.0
     # No EEG has a row every 4 s, but one a second may be a summary, or the count of the samples.
-    if not stamps.is_unit_known and 0 < own_hz < 0.9 and is_usual(1000 * own_hz, 0.002):
-        own_hz, stretch = nominal_rate_hz(1000 * own_hz), 1e-3
+    if not stamps.is_unit_known and own_hz < 0.9 and (in_ms_hz := rate_in_milliseconds_hz(own_hz)):
+        own_hz, stretch = in_ms_hz, 1e-3
         notes = ["Its timestamps are taken as milliseconds."]
     if 0 < own_hz < limits.MIN_RATE_HZ and (stamps.is_clock or not given_hz):
-        raise _too_slow(path, layout, own_hz, stamps.is_unit_known)
+        raise _too_slow(path, roles, own_hz, stamps.is_unit_known)
     if not (rate_hz := given_hz or own_hz):
         raise UserError(
             f"Cannot tell the sampling rate of {path}: its timestamps are missing or do not rise. "
             "A spreadsheet may have rounded them. Use the file as it was first exported, or give "
             "the rate with --rate HZ."
         )
-    check_bounds(path, len(layout.channels), rate_hz)
+    check_bounds(path, len(roles.channels), rate_hz)
     if given_hz:
         overruled = f"The file gives {own_hz:g} Hz, and is read at {given_hz:g} Hz (--rate)."
         notes = [overruled] if own_hz and own_hz != given_hz else []
-        if measured.rate_hz and given_hz not in (own_hz, nominal_rate_hz(measured.rate_hz)):
+        if measured.rate_hz and given_hz not in (own_hz, measured.nominal_hz):
             stretch *= own_hz / given_hz
     if not measured.rate_hz:
-        if layout.stamp is not None:
+        if roles.stamp is not None:
             notes.append("Its timestamps do not rise and are left out, so pauses cannot be seen.")
-        times_s = counted_times_s(counter, rate_hz, layout.wraps_at)
+        times_s = counted_times_s(counter, rate_hz, roles.wraps_at)
         return _Timing(rate_hz, times_s, None, 1.0, [], notes)
     clock_s = stamps_s.map(lambda piece: piece * stretch)
-    if layout.is_counted or measured.is_coarse:
+    if roles.is_counted or measured.is_coarse:
         if measured.is_coarse:  # The last second is not whole, and would look like a pause.
             last_s = clock_s.at(-1)
             clock_s = clock_s.map(lambda piece: np.where(piece == last_s, np.nan, piece))
-        times_s = counted_times_s(counter, rate_hz, layout.wraps_at, clock_s)
+        times_s = counted_times_s(counter, rate_hz, roles.wraps_at, clock_s)
         return _Timing(rate_hz, times_s, stamps_s, stretch, [], notes)
     if not np.isfinite(top_s[0]):
         raise UserError(
@@ -296,15 +296,15 @@ def _first_packet_on_time(clock_s: Rows, rate_hz: float) -> Rows:
 
 
 def _own_rate_hz(
-    layout: Layout, measured: Measured, top_s: Floats, counter: Rows
+    roles: ColumnRoles, measured: Measured, top_s: Floats, counter: Rows
 ) -> tuple[float, list[str]]:
     """The rate by the file alone, or zero."""
-    rate_hz, declared_hz = nominal_rate_hz(measured.rate_hz), layout.declared_rate_hz
-    if layout.hides_loss and not declared_hz and 150 < rate_hz < 300:
+    rate_hz, declared_hz = measured.nominal_hz, roles.declared_rate_hz
+    if roles.hides_loss and not declared_hz and 150 < rate_hz < 300:
         # A Muse loses packets, and the stamps then give a lower rate than it samples at.
-        if measured.is_even and is_usual(measured.rate_hz, 0.001):
+        if measured.is_even and usual_rate_hz(measured.rate_hz, 0.001):
             return rate_hz, []
-        if rate_hz == _OLD_MUSE_RATE_HZ and not measured.is_even and keeps_pace(top_s):
+        if rate_hz == FIRST_MUSE_RATE_HZ and not measured.is_even and keeps_pace(top_s):
             return rate_hz, [
                 "Its timestamps show the steady 220 Hz of the first Muse, which is used. "
                 "For any later Muse, give --rate 256."
@@ -312,17 +312,17 @@ def _own_rate_hz(
         declared_hz = _MUSE_RATE_HZ
     if not declared_hz:
         return rate_hz, []
-    if rate_hz < limits.MIN_RATE_HZ and not is_usual(1000 * rate_hz, 0.002):
+    if rate_hz < limits.MIN_RATE_HZ and not rate_in_milliseconds_hz(rate_hz):
         return (rate_hz if measured.is_even else declared_hz), []
-    counts = counted_times_s(counter, 1.0, layout.wraps_at)[:]
-    return checked_rate_hz(declared_hz, measured, top_s, counts, layout.hides_loss)
+    counts = counted_times_s(counter, 1.0, roles.wraps_at)[:]
+    return checked_rate_hz(declared_hz, measured, top_s, counts, roles.hides_loss)
 
 
-def _too_slow(path: Path, layout: Layout, rate_hz: float, is_unit_known: bool) -> UserError:
+def _too_slow(path: Path, roles: ColumnRoles, rate_hz: float, is_unit_known: bool) -> UserError:
     pace = f"{rate_hz:.3g} rows a second" if rate_hz > 1.1 else f"one row every {1 / rate_hz:.3g} s"
     pace = "one row a second" if abs(rate_hz - 1) < 0.1 else pace
     remedy = "Give the raw EEG, with one row for each sample."
-    if layout.format_name.startswith("Mind Monitor"):
+    if roles.format_name.startswith("Mind Monitor"):
         remedy = (
             "In Mind Monitor's settings, set the recording interval to Constant, and record again."
         )
@@ -333,10 +333,10 @@ def _too_slow(path: Path, layout: Layout, rate_hz: float, is_unit_known: bool) -
     )
 
 
-def _sample_notes(layout: Layout, values: Rows) -> list[str]:
+def _sample_notes(roles: ColumnRoles, values: Rows) -> list[str]:
     counts: Counter[str] = Counter()
     for piece in values.pieces():
-        is_empty = np.isnan(piece[:, : len(layout.channels)]).all(axis=1)
+        is_empty = np.isnan(piece[:, : len(roles.channels)]).all(axis=1)
         for what, rows in {
             "Rows without signal, which count as lost samples": is_empty,
             "Rows marked as not valid, which count as lost samples": piece[:, _VALID] == 0,
@@ -346,9 +346,9 @@ def _sample_notes(layout: Layout, values: Rows) -> list[str]:
     return [f"{what}: {count}." for what, count in counts.items() if count]
 
 
-def _column_notes(table: TextTable, layout: Layout, events: MarkerReader) -> list[str]:
-    used = {*layout.channels, *events.used, layout.stamp, layout.date, layout.epoch}
-    used |= {layout.counter, layout.valid, layout.interpolated}
+def _column_notes(table: TextTable, roles: ColumnRoles, events: MarkerColumns) -> list[str]:
+    used = {*roles.channels, *events.used, roles.stamp, roles.date, roles.epoch}
+    used |= {roles.counter, roles.valid, roles.interpolated}
     unused = [x for x in range(max(len(table.header), len(table.first_row))) if x not in used]
     families = defaultdict(list)
     for column in unused:

@@ -46,7 +46,7 @@ class _Event(NamedTuple):
     last_sample: int | None = None
 
 
-class MarkerReader:
+class MarkerColumns:
     """Gathers the events of a table, row by row.
 
     `used` has the marker `columns`, and those that give the events' numbers, dates or durations.

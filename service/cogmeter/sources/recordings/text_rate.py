@@ -1,15 +1,15 @@
-"""The sampling rate of a text export: what it declares, against what its timestamps show."""
+"""The sampling rate of a text export: measured from its timestamps, for `dsp.rate` to judge.
+
+`stamps_s` is the first timestamps of the file, shape (n_samples,), with NaN for missing ones.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from cogmeter.dsp.rate import nominal_rate_hz, overruling_rate_hz, usual_rate_hz
 from cogmeter.eeg import Floats, Ints
 
-_USUAL_RATES_HZ = (100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000, 2048)
-_SAME_WITHIN = 0.015
-"""Under the 2.3% between 250 and 256 Hz."""
-_CLEARLY_OFF = 0.05
 _STEADY_WITHIN = 0.03
 _SHORTEST_RUN_S = 0.2
 _SHORTEST_SPAN_S = 1.0
@@ -18,6 +18,8 @@ _BURST_S = 0.7
 _ROUNDED_ROWS = 10
 _FINEST_ROUNDING_S = 0.09
 _COARSEST_STEP_S = 1.5
+_FASTEST_MISREAD_HZ = 2.1
+"""Beyond it, the rows are more likely a summary, such as band powers ten times a second."""
 _PACE_BLOCK_ROWS = 240
 _PACE_WITHIN_S = 0.015
 
@@ -32,15 +34,13 @@ class Measured(NamedTuple):
     is_coarse: bool = False
     """They count whole seconds, so they show pauses but do not time a sample."""
 
+    @property
+    def nominal_hz(self) -> float:
+        return nominal_rate_hz(self.rate_hz, is_rough=True)
+
 
 def measure_rate(stamps_s: Floats) -> Measured:
-    """Measure the rate through jitter, packets, rounding and pauses.
-
-    Parameters
-    ----------
-    stamps_s : ndarray, shape (n_samples,)
-        The first timestamps of a file, in seconds. NaN is a missing one.
-    """
+    """Measure the rate through jitter, packets, rounding and pauses."""
     steps_s = np.diff(stamps_s)
     changes = np.flatnonzero(steps_s > 0)
     is_shared = 0 < _ROUNDED_ROWS * len(changes) <= np.count_nonzero(steps_s == 0)
@@ -50,44 +50,17 @@ def measure_rate(stamps_s: Floats) -> Measured:
         return Measured(even_hz, is_even=True)
     # Long spans see past packets and rounding; short ones fit between frequent gaps.
     long_hz, short_hz = (_median_rate_hz(stamps_s, lag) for lag in (240, 48))
-    is_short_better = 1.05 * long_hz < short_hz < 1.3 * long_hz and is_usual(short_hz, 0.02)
+    is_short_better = 1.05 * long_hz < short_hz < 1.3 * long_hz and usual_rate_hz(short_hz, 0.02)
     return Measured(short_hz if is_short_better else long_hz)
 
 
-def nominal_rate_hz(measured_hz: float) -> float:
-    """Return the usual rate that is near, or else the nearest whole number.
-
-    Parameters
-    ----------
-    measured_hz : float
-        A measured rate. One under 10 Hz is returned as it is.
-    """
-    if is_usual(measured_hz, 0.02):
-        return _nearest_usual_hz(measured_hz)
-    return float(round(measured_hz)) if measured_hz >= 10 else measured_hz
-
-
-def is_usual(rate_hz: float, within: float) -> bool:
-    """Whether amplifiers are built to sample at about this rate.
-
-    Parameters
-    ----------
-    rate_hz : float
-        A measured rate.
-    within : float
-        The largest relative difference.
-    """
-    return abs(rate_hz / _nearest_usual_hz(rate_hz) - 1) < within
+def rate_in_milliseconds_hz(rate_hz: float) -> float | None:
+    """The usual rate that results if the stamps count milliseconds, and not seconds."""
+    return usual_rate_hz(1000 * rate_hz, 0.002) if rate_hz < _FASTEST_MISREAD_HZ else None
 
 
 def keeps_pace(stamps_s: Floats) -> bool:
-    """Whether packets arrive at a steady rate. Lost ones make the stamps stray from a line.
-
-    Parameters
-    ----------
-    stamps_s : ndarray, shape (n_samples,)
-        The first timestamps of a file, in seconds. NaN is a missing one.
-    """
+    """Whether packets arrive at a steady rate. Lost ones make the stamps stray from a line."""
     stamps_s = stamps_s[np.isfinite(stamps_s)]
     size = min(_PACE_BLOCK_ROWS, len(stamps_s) // 8)
     if not size or not (rate_hz := _median_rate_hz(stamps_s, 10 * size)):
@@ -103,26 +76,12 @@ def checked_rate_hz(
 ) -> tuple[float, list[str]]:
     """Keep a declared rate, unless steady timestamps clearly show another.
 
-    Parameters
-    ----------
-    declared_hz : float
-        What the header says, or what is known of the device.
-    measured : Measured
-        What `measure_rate` gave for these timestamps.
-    stamps_s, counts : ndarray, shape (n_samples,)
-        The first timestamps, in seconds, and the number of each sample, counting lost ones.
-    hides_loss : bool
-        The device loses packets without a trace, so a somewhat lower rate proves nothing.
-
-    Returns
-    -------
-    rate_hz : float
-        The rate to use.
-    notes : list of str
-        A sentence that names both rates, if they differ.
+    `counts` is the number of each sample, counting lost ones. `hides_loss` is for a device that
+    loses packets without a trace, so that a somewhat lower rate proves nothing. A note names both
+    rates if they differ.
     """
     shown_hz, is_steady = measured.rate_hz, measured.is_even or measured.is_coarse
-    if not shown_hz or not _differs(shown_hz, declared_hz):
+    if not shown_hz or not overruling_rate_hz(shown_hz, declared_hz, is_rough=True):
         return declared_hz, []
     if not is_steady:
         lag = max(1, min(len(stamps_s) // 2, round(10 * shown_hz)))
@@ -136,11 +95,11 @@ def checked_rate_hz(
         if is_near.any():
             shown_hz = spanned[is_near].sum() / spans_s[is_near].sum()
         is_steady = high_hz - low_hz < _STEADY_WITHIN * shown_hz
-        if not _differs(shown_hz, declared_hz):
+        if not overruling_rate_hz(shown_hz, declared_hz, is_rough=True):
             return declared_hz, []
-    rate_hz = nominal_rate_hz(float(shown_hz))
-    may_be_loss = hides_loss and 0.58 < shown_hz / declared_hz < 1 and not is_usual(shown_hz, 0.003)
-    if is_steady and not may_be_loss:
+    rate_hz = nominal_rate_hz(float(shown_hz), is_rough=True)
+    may_be_loss = hides_loss and 0.58 < shown_hz / declared_hz < 1
+    if is_steady and (not may_be_loss or usual_rate_hz(shown_hz, 0.003)):
         return rate_hz, [
             f"It should be sampled at {declared_hz:g} Hz, but its timestamps show a steady "
             f"{rate_hz:g} Hz, which is used. To overrule that, give --rate {declared_hz:g}."
@@ -150,15 +109,6 @@ def checked_rate_hz(
         f"It is read at {declared_hz:g} Hz, though its timestamps show about {shown_hz:.0f} rows a "
         f"second{cause}. If that is the true rate, give --rate {rate_hz:g}."
     ]
-
-
-def _differs(shown_hz: float, declared_hz: float) -> bool:
-    off = abs(nominal_rate_hz(shown_hz) / declared_hz - 1)
-    return off > (_SAME_WITHIN if is_usual(shown_hz, 0.005) else _CLEARLY_OFF)
-
-
-def _nearest_usual_hz(rate_hz: float) -> float:
-    return float(min(_USUAL_RATES_HZ, key=lambda usual_hz: abs(usual_hz - rate_hz)))
 
 
 def _rounded_rate(changes: Ints, steps_s: Floats) -> Measured:

@@ -19,14 +19,9 @@ _MOST_STAMPS = 500_000
 class RateWatch:
     """Decides the rate of one connection. Every `now_s` is in seconds on one steady clock.
 
-    Parameters
-    ----------
-    declared_hz : float
-        The nominal rate, or 0 if there is none.
-    rate_hz : float
-        The rate to begin with: the declared one, or what was measured at the last connection.
-    is_fixed : bool
-        Whether that rate stays, because the user gave it or the stream is cogmeter's own.
+    `declared_hz` is 0 if there is none. `rate_hz` is the rate to begin with: the declared one, or
+    what was measured at the last connection. It `is_fixed` if the user gave it, or the stream is
+    cogmeter's own.
     """
 
     def __init__(self, declared_hz: float, rate_hz: float, *, is_fixed: bool = False) -> None:

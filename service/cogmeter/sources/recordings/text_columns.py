@@ -40,7 +40,7 @@ _CROWN = ("CP3", "C3", "F5", "PO3", "PO4", "F6", "C4", "CP4")
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     """What the columns of a table hold. Columns are given by their indices from zero."""
 
     format_name: str
@@ -73,7 +73,7 @@ class Layout:
     notes: Sequence[str] = ()
 
 
-def find_layout(table: TextTable, device: str | None) -> Layout:
+def find_roles(table: TextTable, device: str | None) -> ColumnRoles:
     """Recognise an export by its content. Any other table is read by the names of its columns.
 
     `device` is the profile or BrainFlow board that the user named. Raises `UserError` if the file
@@ -91,23 +91,23 @@ def find_layout(table: TextTable, device: str | None) -> Layout:
         return _unicorn(table)
     if not table.header and _has_neurosity_shape(table):
         return _neurosity(table, device)
-    layout = _named(table, stamp) if table.header else _unnamed(table, stamp)
+    roles = _named(table, stamp) if table.header else _unnamed(table, stamp)
     if board := named_board(device):
         note = f"It is not laid out as BrainFlow's files are; {board.name} gives only the rate."
-        rate_hz = layout.declared_rate_hz or board.rate_hz
-        layout = replace(layout, declared_rate_hz=rate_hz, notes=[*layout.notes, note])
+        rate_hz = roles.declared_rate_hz or board.rate_hz
+        roles = replace(roles, declared_rate_hz=rate_hz, notes=[*roles.notes, note])
     if table.find("raw(tp9|af7|af8|tp10)"):
-        return _mind_monitor(table, layout)
+        return _mind_monitor(table, roles)
     if table.find("(eeg)?interpolated") and table.find("(eeg)?counter"):
-        return _emotiv(table, layout)
+        return _emotiv(table, roles)
     if table.find(r"time\d+hz") or (table.find("times") and table.find("samplingrate")):
-        return replace(layout, format_name="OpenViBE CSV")
+        return replace(roles, format_name="OpenViBE CSV")
     if re.fullmatch(r"time:[\dx:]+", "".join(table.header[:1]), re.I):
         raise UserError(
             f"{table.path} holds OpenViBE's spectra or features, and not its signal. "
             "Record again, with the CSV File Writer connected to the raw signal."
         )
-    return layout
+    return roles
 
 
 def _first(columns: Sequence[int]) -> int | None:
@@ -144,8 +144,8 @@ def _holds_stamps(table: TextTable, column: int) -> bool:
     return column == 0 and bool(np.all(steps >= 0) and 0 < np.median(steps) < 0.5)
 
 
-def _named(table: TextTable, stamp: int | None) -> Layout:
-    """muse-lsl's layout, which other scripts use too: stamps, labelled channels, markers."""
+def _named(table: TextTable, stamp: int | None) -> ColumnRoles:
+    """muse-lsl's columns, which other scripts use too: stamps, labelled channels, markers."""
     markers, rate = marker_columns(table), table.find(f"({_RATE_NAMES})(hz)?")
     other = {*table.find(_STAMP_NAMES), stamp, *markers, *rate}
     # A column of that name may hold Unix time instead.
@@ -172,7 +172,7 @@ def _named(table: TextTable, stamp: int | None) -> Layout:
     )
     dates = (column for column, cell in enumerate(table.first_row) if is_date(cell))
     is_muse = {"TP9", "AF7", "AF8", "TP10"} <= {standard_name(label) for label in labels}
-    return Layout(
+    return ColumnRoles(
         "muse-lsl CSV" if is_muse and stamp_name == "timestamps" else "Text table",
         channels,
         labels,
@@ -204,9 +204,9 @@ def _declared_rate_hz(table: TextTable, stamp_name: str, rate_columns: list[int]
     return next((rate_hz for rate_hz in map(number_in, texts) if 0 < rate_hz < 1e10), None)
 
 
-def _unnamed(table: TextTable, stamp: int | None) -> Layout:
+def _unnamed(table: TextTable, stamp: int | None) -> ColumnRoles:
     numeric = [column for column, cell in enumerate(table.first_row) if is_number(cell)]
-    return Layout(
+    return ColumnRoles(
         "Text table",
         [column for column in numeric if column != stamp],
         declared_rate_hz=_declared_rate_hz(table, "", []),
@@ -218,10 +218,10 @@ def _unnamed(table: TextTable, stamp: int | None) -> Layout:
 # Programs whose columns have names.
 
 
-def _mind_monitor(table: TextTable, layout: Layout) -> Layout:
+def _mind_monitor(table: TextTable, roles: ColumnRoles) -> ColumnRoles:
     channels = table.find("raw(tp9|af7|af8|tp10|fp1|fp2)")
     return replace(
-        layout,
+        roles,
         format_name="Mind Monitor CSV",
         channels=channels,
         labels=[plain_name(table.header[column])[3:].upper() for column in channels],
@@ -234,26 +234,26 @@ def _mind_monitor(table: TextTable, layout: Layout) -> Layout:
     )
 
 
-def _emotiv(table: TextTable, layout: Layout) -> Layout:
+def _emotiv(table: TextTable, roles: ColumnRoles) -> ColumnRoles:
     """An export may have 150 columns of quality, band power and motion beside the EEG."""
     channels = [column for column, name in enumerate(table.header) if standard_name(name)]
     # The older programs split the time into seconds and milliseconds.
     is_split = table.find("timestamps") and table.find("timestampms")
-    layout = replace(
-        layout,
+    roles = replace(
+        roles,
         format_name="EmotivPRO CSV",
-        stamp=None if is_split else layout.stamp,
+        stamp=None if is_split else roles.stamp,
         interpolated=table.find("(eeg)?interpolated")[0],
     )
     if not channels:
-        return layout
+        return roles
     labels = [table.header[column] for column in channels]
     # Without its first line, the file has been through a script that may have changed the unit.
     device = "emotiv" if "title:" in table.preamble.lower() else None
-    return replace(layout, channels=channels, labels=labels, units=(), types=(), device=device)
+    return replace(roles, channels=channels, labels=labels, units=(), types=(), device=device)
 
 
-def _openbci(table: TextTable) -> Layout:
+def _openbci(table: TextTable) -> ColumnRoles:
     rate = re.search(r"Sample\s+Rate\s*=\s*(\d{1,9}(?:[.,]\d+)?)", table.preamble, re.I)
     channels = table.find(r"exgchannel(?P<n>\d{1,4})") or list(
         range(1, 1 + _openbci_channel_count(table))
@@ -266,7 +266,7 @@ def _openbci(table: TextTable) -> Layout:
     stamps += [column for column, cell in enumerate(table.first_row) if is_time(cell)]
     # The Ganglion's index counts packets and not samples.
     is_ganglion = len(channels) == _GANGLION_CHANNELS
-    return Layout(
+    return ColumnRoles(
         "OpenBCI GUI text",
         channels,
         _labels(table, channels),
@@ -311,7 +311,7 @@ def _counts_rows(table: TextTable, column: int) -> bool:
     return 2 * steps.count(1) > len(steps)
 
 
-def _unicorn(table: TextTable) -> Layout:
+def _unicorn(table: TextTable) -> ColumnRoles:
     width = len(table.header or table.first_row)
     if table.header:
         named = [column for column, name in enumerate(table.header) if standard_name(name)]
@@ -326,7 +326,7 @@ def _unicorn(table: TextTable) -> Layout:
         raise UserError(
             f"{table.path} has no EEG columns. Name them EEG 1 to EEG 8, or Fz, C3, ..."
         )
-    return Layout(
+    return ColumnRoles(
         "Unicorn Recorder CSV",
         channels,
         _labels(table, channels),
@@ -357,14 +357,14 @@ def _has_neurosity_shape(table: TextTable) -> bool:
     return _counts_rows(table, 0) and 2 * len(codes) < len(table.top_rows)
 
 
-def _neurosity(table: TextTable, device: str | None) -> Layout:
+def _neurosity(table: TextTable, device: str | None) -> ColumnRoles:
     last, board = len(table.first_row) - 1, named_board(device)
     names = board.eeg_names if board and len(board.eeg_names) == len(_CROWN) else ()
     assumed = (
         f"It names no electrodes, so the Neurosity Crown's are assumed ({', '.join(_CROWN)}). "
         "For another headset, give --montage."
     )
-    return Layout(
+    return ColumnRoles(
         "Neurosity CSV",
         range(1, last - 1),
         names or _CROWN,
@@ -375,11 +375,11 @@ def _neurosity(table: TextTable, device: str | None) -> Layout:
     )
 
 
-def _brainflow(table: TextTable, device: str | None) -> Layout:
+def _brainflow(table: TextTable, device: str | None) -> ColumnRoles:
     board, notes = board_of_file(table, device)
     width = len(table.first_row)
     family = board.name.split("-")[0]
-    layout = Layout(
+    roles = ColumnRoles(
         f"BrainFlow file ({board.name})",
         board.eeg_rows,
         # OpenBCI's places are only the usual ones, which its profile assumes with a note.
@@ -390,10 +390,10 @@ def _brainflow(table: TextTable, device: str | None) -> Layout:
         notes=notes,
     )
     if width == len(board.eeg_rows):
-        return replace(layout, channels=range(width))
+        return replace(roles, channels=range(width))
     has_counter = family in ("cyton", "synthetic", "unicorn")  # Others count packets.
     return replace(
-        layout,
+        roles,
         stamp=board.timestamp_row,
         is_counted=has_counter or family == "ganglion",
         counter=board.counter_row if has_counter else None,
