@@ -27,17 +27,9 @@ _REFERENCE_SUFFIX = re.compile(
 
 
 def standard_name(label: str) -> str | None:
-    """Finds the electrode that a channel's label means.
+    """The 10-05 name for a label such as `EEG FP1-REF`, `Fp1.` or `T3`.
 
-    Parameters
-    ----------
-    label
-        As a device or a file spells it, such as `EEG FP1-REF`, `Fp1.` or `T3`.
-
-    Returns
-    -------
-    str or None
-        The 10-05 name. None for any other label, and for a bipolar pair such as `Fpz-Cz`.
+    None for any other label, and for a bipolar pair such as `Fpz-Cz`.
     """
     if _EAR_TO_EAR.search(label.upper()):
         return None
@@ -46,18 +38,7 @@ def standard_name(label: str) -> str | None:
 
 
 def electrode_pair(label: str) -> tuple[str, str] | None:
-    """Finds the two electrodes of a label such as `Fp1-F7`.
-
-    Parameters
-    ----------
-    label
-        As a device or a file spells it.
-
-    Returns
-    -------
-    tuple of str, or None
-        None for any other label, and for one electrode against an ear, such as `C3-A2`.
-    """
+    """The two electrodes of a label such as `Fp1-F7`. One against an ear, `C3-A2`, is no pair."""
     parts = re.split(r"[\s:/_\N{EN DASH}-]+", re.sub(r"EEG[\s._:]*", "", label.upper()).strip())
     if standard_name(label) or len(parts) < 2:
         return None
@@ -67,39 +48,16 @@ def electrode_pair(label: str) -> tuple[str, str] | None:
 
 
 def positions(names: Iterable[str]) -> Floats:
-    """Places electrodes on a spherical head.
+    """Unit vectors, (n_electrodes, 3): x to the right ear, y to the nose, z through Cz.
 
-    Parameters
-    ----------
-    names
-        Standard electrode names.
-
-    Returns
-    -------
-    ndarray
-        Unit vectors, (n_electrodes, 3): x to the right ear, y to the nose, z through Cz.
-
-    References
-    ----------
-    Oostenveld and Praamstra 2001, "The five percent electrode system for high-resolution EEG and
-    ERP measurements".
+    After Oostenveld and Praamstra 2001, "The five percent electrode system for high-resolution EEG
+    and ERP measurements".
     """
     return np.array([_positions()[name] for name in names]).reshape(-1, 3)
 
 
 def distances_deg(first: Iterable[str], second: Iterable[str]) -> Floats:
-    """Measures the arcs between two sets of electrodes. Cz to C3 is 36 degrees.
-
-    Parameters
-    ----------
-    first, second
-        Standard electrode names.
-
-    Returns
-    -------
-    ndarray
-        (n_first, n_second) in degrees.
-    """
+    """The arcs between two sets of electrodes, (n_first, n_second). Cz to C3 is 36 degrees."""
     cosines = np.clip(positions(first) @ positions(second).T, -1.0, 1.0)
     return np.asarray(np.degrees(np.arccos(cosines)))
 

@@ -16,13 +16,7 @@ _PACKAGE = Path(__file__).resolve().parent
 
 
 def shipped_folder(name: Literal["models", "device_profiles"]) -> Path:
-    """Find files that come with cogmeter, in the installed package or at the top of a checkout.
-
-    Parameters
-    ----------
-    name : {"models", "device_profiles"}
-        Which folder to find.
-    """
+    """Find files that come with cogmeter, in the installed package or at the top of a checkout."""
     installed = _PACKAGE / "data" / name
     return installed if installed.is_dir() else _PACKAGE.parents[1] / name
 
@@ -37,15 +31,7 @@ def data_dir() -> Path:
 def make_private(folder: Path) -> Path:
     """Create a folder and the parents that it lacks, each for its owner alone, and return it.
 
-    Parameters
-    ----------
-    folder : Path
-        If it exists, its permissions stay as they are.
-
-    Raises
-    ------
-    UserError
-        If it cannot be created.
+    A folder that exists keeps its permissions. Raises `UserError` if it cannot be created.
     """
     try:
         for each in (*reversed(folder.parents), folder):
@@ -59,17 +45,7 @@ def make_private(folder: Path) -> Path:
 def write_private(path: Path, text: str) -> None:
     """Replace a file in one step, so that a crash leaves the old text or the new.
 
-    Parameters
-    ----------
-    path : Path
-        The file, in a folder that exists. Only its owner can read it afterwards.
-    text : str
-        The whole content, which is stored as UTF-8.
-
-    Raises
-    ------
-    UserError
-        If it cannot be written.
+    It is stored as UTF-8 for its owner alone, in a folder that exists. May raise `UserError`.
     """
     partial = path.with_name(f"{path.name}.partial")
     try:

@@ -4,13 +4,7 @@ import ipaddress
 
 
 def is_loopback(host: str) -> bool:
-    """Whether a host is `localhost` or a loopback address.
-
-    Parameters
-    ----------
-    host : str
-        A name, or an IPv4 or IPv6 address without brackets or a port.
-    """
+    """Whether a host, without brackets or a port, is `localhost` or a loopback address."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

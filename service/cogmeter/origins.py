@@ -17,22 +17,9 @@ _LONGEST_QUOTED = 300
 
 
 def parse_origin(text: str) -> str:
-    """Read one value of `--allow-origin`.
+    """Read one value of `--allow-origin`, `http[s]://HOST[:PORT]`, or raise `UserError`.
 
-    Parameters
-    ----------
-    text : str
-        `http[s]://HOST[:PORT]`, in any letter case, with or without a slash at the end.
-
-    Returns
-    -------
-    str
-        The origin as a browser sends it: in small letters, without a default port or a slash.
-
-    Raises
-    ------
-    UserError
-        If the text is not the origin of one site.
+    The result is as a browser sends it: in small letters, without a default port or a slash.
     """
     text = text.strip()
     if "*" in text:
@@ -83,13 +70,7 @@ def _not_an_origin(
 
 
 class AllowedOrigins:
-    """The other sites whose pages may connect.
-
-    Parameters
-    ----------
-    origins : iterable of str
-        Each as `parse_origin` takes it.
-    """
+    """The other sites whose pages may connect, each as `parse_origin` takes it."""
 
     def __init__(self, origins: Iterable[str] = ()) -> None:
         self._origins = frozenset(map(parse_origin, origins))
@@ -99,19 +80,11 @@ class AllowedOrigins:
         return origin is not None and origin.lower() in self._origins
 
     def refusal(self, origin: str | None, host: str) -> str | None:
-        """Decide on a request. The first refusals are logged, as a browser hides them from pages.
+        """Why a request is refused and how to allow it, or None to serve it.
 
-        Parameters
-        ----------
-        origin : str or None
-            Its `Origin` header. Programs send none, or the address that they connect to.
-        host : str
-            Its `Host` header, which the caller has found to be its own.
-
-        Returns
-        -------
-        str or None
-            Why it is refused and how to allow it, or None to serve it.
+        The arguments are its headers. Programs send no `Origin`, or the address that they connect
+        to. The caller has found `Host` to be its own. The first refusals are logged, as a browser
+        hides them from pages.
         """
         own = (f"http://{host.lower()}", f"https://{host.lower()}")
         if origin is None or origin in self or origin.lower() in own:

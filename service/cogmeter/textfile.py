@@ -42,19 +42,10 @@ _TOML_MISTAKES = (
 
 
 def read_text(path: str | Path, what: str) -> str:
-    """Return a small file's text, with lines ending in `\\n`.
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with lines ending in a line feed.
 
-    Parameters
-    ----------
-    path : str or Path
-        A file in UTF-8, UTF-16 or UTF-32, of at most `MAX_TEXT_FILE_BYTES`.
-    what : str
-        What errors call the file, such as "manifest".
-
-    Raises
-    ------
-    UserError
-        If the file cannot be read, is too large, is not text or is in a legacy code page.
+    `what` is what errors call the file, such as "manifest". Raises `UserError` if the file cannot
+    be read, is over `MAX_TEXT_FILE_BYTES`, is not text or is in a legacy code page.
     """
     text = _read(path, what)
     _refuse_undecoded(text, path, what)
@@ -64,17 +55,7 @@ def read_text(path: str | Path, what: str) -> str:
 def read_toml(path: str | Path, what: str) -> dict[str, Any]:
     """Return a TOML file's table. Backslashes in a double-quoted Windows path stay as typed.
 
-    Parameters
-    ----------
-    path : str or Path
-        A file in UTF-8, UTF-16 or UTF-32, of at most `MAX_TEXT_FILE_BYTES`.
-    what : str
-        What errors call the file, such as "manifest".
-
-    Raises
-    ------
-    UserError
-        As `read_text` does, or if the text is not TOML. The error names the line and a remedy.
+    It is read as by `read_text`. If it is not TOML, a `UserError` names the line and a remedy.
     """
     typed = _read(path, what)
     text = _TOML_TOKEN.sub(_as_meant, typed)
@@ -98,15 +79,7 @@ def read_toml(path: str | Path, what: str) -> dict[str, Any]:
 def encoding_of(head: bytes) -> str:
     """Tell the encoding of a file from its byte order mark, or from where zero bytes fall.
 
-    Parameters
-    ----------
-    head : bytes
-        The file's first bytes, of which up to 4096 are used.
-
-    Returns
-    -------
-    str
-        The name of a Python codec: "utf-8" unless the bytes show another.
+    Up to 4096 bytes are used. The result names a Python codec: "utf-8" unless they show another.
     """
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):

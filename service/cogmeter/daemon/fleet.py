@@ -42,13 +42,7 @@ class IdAllocator:
     """Gives each stream an id, so that one id is never two wearers at once.
 
     An id is the stream's name. Streams of one name get a suffix that is fixed for each sender.
-
-    Parameters
-    ----------
-    prefix : str or None
-        Goes before every id, with a hyphen.
-    taken : Iterable[str]
-        The ids of the configured headsets, which are never given out.
+    `prefix` goes before every id, with a hyphen. The `taken` ids are never given out.
     """
 
     def __init__(self, prefix: str | None, taken: Iterable[str]) -> None:
@@ -60,19 +54,10 @@ class IdAllocator:
     def assign(
         self, arrivals: Sequence[FoundStream], is_gone: Callable[[FoundStream], bool]
     ) -> list[tuple[str, FoundStream]]:
-        """Give ids to streams that have appeared together.
+        """Give ids to streams that have appeared together, in order. A known sender keeps its id.
 
-        Parameters
-        ----------
-        arrivals : Sequence[FoundStream]
-            The new streams. A sender that is known gets its id back.
-        is_gone : callable
-            Says whether a known stream has stopped answering, so that its id is free. It may block.
-
-        Returns
-        -------
-        list of (str, FoundStream)
-            Each stream after its id, in the order given.
+        `is_gone` says whether a known stream has stopped answering, so that its id is free. It may
+        block.
         """
         together = Counter(map(self._stem, arrivals))
         assigned = []
@@ -113,10 +98,8 @@ class _Served(NamedTuple):
 class FleetManager:
     """Starts a worker for each LSL stream of EEG, and stops it after a long absence.
 
-    Parameters
-    ----------
-    settings : Settings
-        `stream` is a pattern for the names, and `id` a prefix. Configured streams are left alone.
+    The setting `stream` is a pattern for names, and `id` a prefix. Configured streams are left
+    alone.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -133,13 +116,7 @@ class FleetManager:
         self._build("default")  # A wrong model or folder is refused now, and not hours later.
 
     async def serve(self, context: DaemonContext) -> None:
-        """Follow the streams on the network until cancelled.
-
-        Parameters
-        ----------
-        context : DaemonContext
-            Passed to every worker.
-        """
+        """Follow the streams on the network until cancelled."""
         loop, changed = asyncio.get_running_loop(), asyncio.Event()
 
         def on_streams_changed(visible: Sequence[FoundStream]) -> None:

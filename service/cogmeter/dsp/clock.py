@@ -2,7 +2,7 @@
 
 A stamp is the true time plus a delay, which is never negative. So the clock is a line through
 the least delayed stamp of each block of samples. Stamps that leave the line and come back were
-a burst; stamps that stay away mean that samples were lost.
+a burst; stamps that stay away mean that samples were lost. Every array is (n_samples,).
 """
 
 import numpy as np
@@ -31,12 +31,7 @@ _REGULAR_WITHIN = 0.01
 class ClockSmoother:
     """Causal timestamp smoothing. The result does not depend on how the stamps are chunked.
 
-    It reads no clock, so it works at any speed of replay.
-
-    Parameters
-    ----------
-    nominal_rate_hz
-        The sampling rate that the source declares. The true rate is measured.
+    It reads no clock, so it works at any speed of replay. The true rate is measured.
     """
 
     def __init__(self, nominal_rate_hz: float) -> None:
@@ -53,17 +48,8 @@ class ClockSmoother:
     def push(self, stamps_s: Floats) -> Floats:
         """Takes stamps, and gives the times of the oldest samples that have none yet.
 
-        Parameters
-        ----------
-        stamps_s
-            (n_samples,): the next timestamps as they arrived, in seconds.
-
-        Returns
-        -------
-        ndarray
-            Times in seconds, one for each stamp except after a jump forward. Only later stamps tell
-            a burst from a gap, so times are then held for up to `CONFIRM_S` and come with a later
-            call.
+        There is one time for each stamp, except after a jump forward. Only later stamps tell a
+        burst from a gap, so times are then held for up to `CONFIRM_S` and come with a later call.
         """
         self._held_s = np.concatenate([self._held_s, self._finite(stamps_s)])
         return self._release(final=False)
@@ -159,34 +145,12 @@ class _ClockLine:
         return self._ramp_start_s + (self._count - self._ramp_index) * self._ramp_step_s
 
     def delays_s(self, stamps_s: Floats) -> Floats:
-        """How far these stamps, taken as the next ones, lie after the line.
-
-        Parameters
-        ----------
-        stamps_s
-            (n,): the sender's timestamps, in seconds.
-
-        Returns
-        -------
-        ndarray
-            (n,), in seconds. A stamp before the line gives a negative delay.
-        """
+        """How far these stamps, taken as the next ones, lie after the line; negative if before."""
         indices = np.arange(self._count, self._count + len(stamps_s))
         return stamps_s - (self._line_start_s + indices * self.period_s)
 
     def allowance_s(self, stamps_s: Floats) -> Floats:
-        """How near the line each of these stamps, the first a jump, must be if none was lost.
-
-        Parameters
-        ----------
-        stamps_s
-            (n,): the timestamps from the jump on, in seconds.
-
-        Returns
-        -------
-        ndarray
-            (n,): the largest delay, in seconds, that is still no gap.
-        """
+        """How near the line each of these stamps, the first a jump, must be if none was lost."""
         # A line that has not yet learnt a slow clock lags, so the last stamp counts too.
         last_delay_s = self.last_stamp_s - self._line_start_s - (self._count - 1) * self.period_s
         # Less than a packet cannot be lost. Its stamps are all alike, or counted back from one.
@@ -201,18 +165,7 @@ class _ClockLine:
         return np.maximum(allowance_s, self.tolerance_s)
 
     def count_before_jump(self, stamps_s: Floats) -> int:
-        """How many of the next stamps come before the first jump and the next refit.
-
-        Parameters
-        ----------
-        stamps_s
-            (n,): the next timestamps, in seconds. There must be at least one.
-
-        Returns
-        -------
-        int
-            From 0, if the first stamp is a jump, to n.
-        """
+        """How many of the next stamps, one or more, come before the first jump and next refit."""
         stamps_s = stamps_s[: self._room()]
         excess_s = self._steps_s(stamps_s) - self._nominal_period_s
         if np.abs(excess_s).max() <= GAP_S:
@@ -227,28 +180,11 @@ class _ClockLine:
         return int(jumps[0]) if len(jumps) else len(stamps_s)
 
     def expect_burst(self, n_samples: int) -> None:
-        """Marks the next stamps as late, so that they say nothing about the clock.
-
-        Parameters
-        ----------
-        n_samples
-            How many stamps the burst holds.
-        """
+        """Marks the next stamps as late, so that they say nothing about the clock."""
         self._burst = range(self._count, self._count + n_samples)
 
     def extend(self, stamps_s: Floats) -> Floats:
-        """Take in the next stamps and give their times.
-
-        Parameters
-        ----------
-        stamps_s
-            (n,): the sender's timestamps, in seconds, with no gap among them.
-
-        Returns
-        -------
-        ndarray
-            (n,): the sample times, in seconds on the same clock, with the jitter removed.
-        """
+        """Take in the next stamps, with no gap among them, and give their times without jitter."""
         times_s = np.empty(len(stamps_s))
         done = 0
         while done < len(stamps_s):

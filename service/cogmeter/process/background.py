@@ -18,23 +18,10 @@ _NICENESS = 10
 
 
 async def run_command(arguments: Sequence[str], log_path: Path, *, work: str, retry: str) -> None:
-    """Runs a command to its end. Cancelling ends the process.
+    """Runs the command line after `cogmeter` to its end. Cancelling ends the process.
 
-    Parameters
-    ----------
-    arguments
-        The command line after `cogmeter`.
-    log_path
-        The file that receives the process's output.
-    work
-        What an error calls it, such as "Training".
-    retry
-        The remedy that an error gives, such as "train again".
-
-    Raises
-    ------
-    UserError
-        If the process cannot start, fails, or takes too long.
+    If it cannot start, fails or takes too long, a `UserError` calls it `work`, such as "Training",
+    and gives the remedy `retry`, such as "train again".
     """
     command = [sys.executable, "-P", "-m", "cogmeter", *arguments]
     # Not asyncio's subprocesses: on Windows, the selector loop that MQTT needs has none.

@@ -23,12 +23,7 @@ _LIBLSL_RELEASE = (
 def loading(library: str, package: str) -> Iterator[None]:
     """Turn a failed import in the block into a UserError with this platform's remedy.
 
-    Parameters
-    ----------
-    library : str
-        What the message calls it, such as "ONNX Runtime".
-    package : str
-        Its name for pip.
+    `library` is what the message calls it, such as "ONNX Runtime", and `package` its name for pip.
     """
     try:
         yield
@@ -42,17 +37,7 @@ def is_loader_failure(error: BaseException) -> bool:
 
 
 def load_error(error: BaseException, library: str, package: str | None = None) -> UserError:
-    """The message for a library that could not be imported.
-
-    Parameters
-    ----------
-    error : BaseException
-        What the import raised.
-    library : str
-        What the message calls it.
-    package : str or None
-        Its name for pip, if that is known.
-    """
+    """The message for a library that could not be imported. The names are as for `loading`."""
     remedy = "Install cogmeter again, in a new environment."
     if package:
         remedy = f"Install it again: pip install --force-reinstall {package}"
@@ -67,13 +52,7 @@ def load_error(error: BaseException, library: str, package: str | None = None) -
 
 
 def liblsl_error(error: BaseException) -> UserError:
-    """The message for a liblsl that is missing, or that could not be loaded.
-
-    Parameters
-    ----------
-    error : BaseException
-        What `import pylsl` raised.
-    """
+    """The message for what `import pylsl` raised: liblsl is missing, or could not be loaded."""
     if isinstance(error, ImportError):
         return load_error(error, "The LSL library (liblsl)", "pylsl")
     # pylsl hides the loader's own words behind a guess of its own.

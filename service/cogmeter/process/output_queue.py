@@ -24,14 +24,8 @@ _RETRY_S = 0.05
 class QueuedStream(io.TextIOBase):
     """A text stream that takes every write at once. When it is full, the oldest lines go.
 
-    Parameters
-    ----------
-    stream : TextIO
-        Where the text goes, through a copy of its file descriptor.
-    title : str
-        What the notice of dropped lines calls the stream.
-    raises : bool
-        Whether a failure to write, such as a closed pipe, is raised by the next `write`.
+    It writes through a copy of the stream's file descriptor. `title` names it in the notice of
+    dropped lines. With `raises`, a failure such as a closed pipe is raised by the next `write`.
     """
 
     encoding = "utf-8"
@@ -83,13 +77,7 @@ class QueuedStream(io.TextIOBase):
         return True
 
     def drain(self, timeout_s: float = _EXIT_WAIT_S) -> bool:
-        """Wait until all is written, and return whether it is.
-
-        Parameters
-        ----------
-        timeout_s : float
-            The longest wait, in seconds.
-        """
+        """Wait until all is written, and return whether it is."""
         with self._changed:
             self.flush()
             return self._changed.wait_for(lambda: not (self._queue or self._is_writing), timeout_s)

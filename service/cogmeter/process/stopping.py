@@ -21,22 +21,13 @@ LIVE_COMMANDS = ("demo", "replay", "run")
 def stopped_status(number: int) -> int:
     """The exit status of any other command that is stopped: what a shell gives for the signal.
 
-    Parameters
-    ----------
-    number : int
-        The signal. Ctrl+Break counts as Ctrl+C.
+    Ctrl+Break counts as Ctrl+C.
     """
     return 143 if number == signal.SIGTERM else 130
 
 
 def command_name(arguments: Sequence[str]) -> str | None:
-    """The subcommand that a command line names, or None.
-
-    Parameters
-    ----------
-    arguments : Sequence[str]
-        The command line after `cogmeter`. No option before the subcommand takes a value.
-    """
+    """The subcommand in the line after `cogmeter`. No option before it takes a value."""
     return next((each for each in arguments if not each.startswith("-")), None)
 
 
@@ -54,10 +45,7 @@ def exit_on_signal() -> None:
 def interrupt_on_signal() -> list[int]:
     """Make every stop signal raise KeyboardInterrupt, so that files and workers are cleaned up.
 
-    Returns
-    -------
-    list of int
-        It gains the number of each signal that arrives.
+    The list gains the number of each signal that arrives.
     """
     received: list[int] = []
 

@@ -76,15 +76,7 @@ class ChannelPlan:
     """As in `StreamDescription`."""
 
     def codes(self, raw: NDArray[Any], column: int) -> Floats:
-        """The numbers that a trigger channel stores, shape (n_samples,).
-
-        Parameters
-        ----------
-        raw : ndarray, shape (n_samples, n_raw_channels)
-            The values as the source gives them.
-        column : int
-            One of `triggers`.
-        """
+        """The numbers, (n_samples,), in one of the `triggers` of (n_samples, n_raw_channels)."""
         values = raw[:, column]
         if not self.code_factors:
             return values
@@ -93,17 +85,9 @@ class ChannelPlan:
         return np.where(is_code, values, values * self.code_factors[column])
 
     def convert(self, raw: NDArray[Any]) -> Floats:
-        """Pick the electrodes and scale them.
+        """Pick the electrodes from (n_samples, n_raw_channels) of any numeric type, and scale them.
 
-        Parameters
-        ----------
-        raw : ndarray, shape (n_samples, n_raw_channels)
-            The values as the source gives them, of any numeric type.
-
-        Returns
-        -------
-        ndarray, shape (n_samples, n_electrodes)
-            A new float64 array in µV, in the order of `info.channels`.
+        The result is a new float64 array in µV, with columns in the order of `info.channels`.
         """
         samples_uv: Floats = raw.take(self.columns, axis=1).astype(np.float64, copy=False)
         samples_uv *= self.uv_per_unit
@@ -118,11 +102,8 @@ class ChannelPlan:
     def marker_decoder(self) -> Callable[[NDArray[Any], Floats], list[Marker]] | None:
         """A new decoder of the trigger channels, or None if there are none.
 
-        Returns
-        -------
-        callable or None
-            Takes each chunk in turn, as raw values (n_samples, n_raw_channels) and times in
-            seconds (n_samples,), and returns the markers in it.
+        It takes each chunk in turn, as raw values (n_samples, n_raw_channels) and times
+        (n_samples,).
         """
         if not self.triggers:
             return None
@@ -157,26 +138,10 @@ def plan_channels(
 ) -> ChannelPlan:
     """Name the electrodes by the montage, else by their labels, else by the device's usual cap.
 
-    Parameters
-    ----------
-    description : StreamDescription
-        What the stream or file says about itself.
-    profile : Profile
-        What is known about the amplifier and its bridge.
-    montage : str or sequence of str, optional
-        Electrode names in channel order (`-` skips a channel), or the name of a cap.
-
-    Returns
-    -------
-    ChannelPlan
-        Its `notes` name whatever was assumed or left out.
-
-    Raises
-    ------
-    MontageNeeded
-        If nothing says where the electrodes are.
-    UserError
-        If the source is not EEG, its channels are bipolar, or the montage does not fit it.
+    A montage is electrode names in channel order (`-` skips a channel), or the name of a cap. The
+    plan's `notes` name whatever was assumed or left out. Raises `MontageNeeded` if nothing says
+    where the electrodes are, and `UserError` if the source is not EEG, its channels are bipolar, or
+    the montage does not fit it.
     """
     if not description.is_numeric or not 0 < description.rate_hz < np.inf:
         raise UserError(
@@ -240,20 +205,7 @@ def plan_channels(
 
 
 def check_choices(profile: str | None, montage: str | None) -> None:
-    """Refuse a profile or a montage that no source could fit, before a source is sought.
-
-    Parameters
-    ----------
-    profile : str or None
-        A profile's name, or the path of its file.
-    montage : str or None
-        As for `plan_channels`.
-
-    Raises
-    ------
-    UserError
-        If either is wrong.
-    """
+    """Refuse a profile or a montage that no source could fit, before a source is sought."""
     named = load_profile(profile or "generic")
     if montage is not None and not _standard_cap(montage, named):
         _read_montage(montage, named)

@@ -124,24 +124,10 @@ class LiveReader(ABC):
 
     @abstractmethod
     def read(self, min_samples: int, timeout_s: float) -> Chunk | None:
-        """Wait for the next samples.
+        """Wait for the next samples, and return them in new arrays; None if nothing came.
 
-        Parameters
-        ----------
-        min_samples : int
-            How many samples complete the pipeline's next hop. More or fewer may be returned.
-        timeout_s : float
-            The longest time to wait for them.
-
-        Returns
-        -------
-        Chunk or None
-            New arrays of shape (n_samples, n_channels) and (n_samples,); None if nothing came.
-
-        Raises
-        ------
-        StreamLost
-            If the sender has gone and all its samples have been read.
+        `min_samples` would complete the pipeline's next hop, but more or fewer may be returned.
+        Raises `StreamLost` if the sender has gone and all its samples have been read.
         """
 
     def take_markers(self) -> list[Marker]:
@@ -156,13 +142,8 @@ class LiveReader(ABC):
 class LiveSource(ABC):
     """Finds and opens one headset's stream, as often as the daemon asks.
 
-    Only `open` has to be written. `find` and `open` run in the headset's thread, and may block
-    for some seconds.
-
-    Parameters
-    ----------
-    options : SourceOptions
-        What to read. The constructor must not connect to anything.
+    Only `open` has to be written. `find` and `open` run in the headset's thread, and may block for
+    some seconds. The constructor must not connect to anything.
     """
 
     def __init__(self, options: SourceOptions) -> None:
@@ -187,49 +168,24 @@ class LiveSource(ABC):
     def find(self) -> LiveStream:
         """Look for the stream. The default suits a device that has no discovery.
 
-        Raises
-        ------
-        StreamNotFound
-            If it is not there. A stream that is open and silent then stays open.
-        UserError
-            If the options fit more than one stream.
+        Raises `StreamNotFound` if it is not there, and a stream that is open and silent then stays
+        open. Raises `UserError` if the options fit more than one stream.
         """
         return LiveStream(self.options.stream or "EEG")
 
     @abstractmethod
     def open(self, stream: LiveStream, montage: str | None) -> LiveReader:
-        """Connect to a stream. The previous reader has been closed.
+        """Connect to what `find` has just returned. The previous reader has been closed.
 
-        Parameters
-        ----------
-        stream : LiveStream
-            What `find` has just returned.
-        montage : str or None
-            The user's names for its channels, as `--montage` takes them.
-
-        Raises
-        ------
-        StreamLost
-            If the device is off or out of reach. The daemon tries again.
-        UserError
-            If only other settings can help. At the first attempt of a daemon with one headset,
-            this stops the daemon.
+        `montage` is as `--montage` takes it. Raise `StreamLost` if the device is off or out of
+        reach, and the daemon tries again. Raise `UserError` if only other settings can help: at the
+        first attempt of a daemon with one headset, this stops the daemon.
         """
 
     def preview_montage(self, stream: LiveStream, montage: str) -> SignalInfo:
         """The signal that `open` would give with a montage, without connecting.
 
-        Parameters
-        ----------
-        stream : LiveStream
-            The stream that was last opened, or tried.
-        montage : str
-            The names that the user has typed in the console.
-
-        Raises
-        ------
-        UserError
-            If the montage does not suit the stream. By default, none does.
+        Raises `UserError` if the montage does not suit the stream. By default, none does.
         """
         raise UserError(f"{stream.name!r} names its own electrodes, and takes no montage.")
 
@@ -245,12 +201,8 @@ def create_source(
 ) -> LiveSource:
     """The source that a headset's settings select.
 
-    Parameters
-    ----------
-    stream : str or None
-        Its prefix is looked up in `LIVE_SOURCES`, and the source is given the rest.
-    profile, markers, labels, rate_hz, board
-        As in `SourceOptions`. A board takes the place of a stream.
+    The prefix of `stream` is looked up in `LIVE_SOURCES`, and the source is given the rest. A board
+    takes the place of a stream.
     """
     text = stream or ""
     prefix = max(filter(text.startswith, LIVE_SOURCES), key=len)
@@ -262,10 +214,7 @@ def create_source(
 def printable(text: str) -> str:
     """Make text safe to show: one line of bounded length, without control characters.
 
-    Parameters
-    ----------
-    text : str
-        From a device or the network, so it may hold commands that a terminal would obey.
+    Text from a device or the network may hold commands that a terminal would obey.
     """
     shown = "".join(each if each.isprintable() else "?" for each in text[:_MOST_CHARACTERS])
     return shown if len(text) <= _MOST_CHARACTERS else f"{shown}..."

@@ -68,13 +68,7 @@ class StreamDescription:
 
 
 def positive_number(text: str) -> float | None:
-    """Read a finite number above zero, or return None.
-
-    Parameters
-    ----------
-    text : str
-        A field of a stream's metadata, which may be empty or hold anything.
-    """
+    """Read a finite number above zero from text that may hold anything, or return None."""
     try:
         value = float(text)
     except ValueError:
@@ -89,24 +83,12 @@ _OTHER_SENSOR = re.compile(r"([VHLR]?EOG|ECG|EKG|EMG|EXG|GSR|RESP|BIP|AUX).*|.* 
 
 
 def is_other_sensor(label: str) -> bool:
-    """Whether a label plainly names something other than EEG.
-
-    Parameters
-    ----------
-    label : str
-        A channel label in any letter case. `VEOG`, `aux_1` and `BIP3` are other sensors.
-    """
+    """Whether a label, in any letter case, is plainly not EEG, like `VEOG`, `aux_1` or `BIP3`."""
     return _OTHER_SENSOR.fullmatch(label.strip()) is not None
 
 
 def split_names(montage: str | Sequence[str]) -> list[str]:
-    """Return the entries of a montage, without the spaces around them.
-
-    Parameters
-    ----------
-    montage : str or sequence of str
-        A list, or a line divided by commas, by semicolons or, failing those, by spaces.
-    """
+    """The entries of a list, or of a line divided by commas, semicolons or else spaces."""
     if isinstance(montage, str):
         line = montage.strip().rstrip(",;")
         montage = re.split("[,;]", line) if re.search("[,;]", line) else line.split()
@@ -114,22 +96,9 @@ def split_names(montage: str | Sequence[str]) -> list[str]:
 
 
 def parse_electrodes(montage: str | Sequence[str]) -> tuple[str | None, ...]:
-    """Give each entry of a montage its standard electrode name.
+    """The standard name of each entry of a montage; None for `-` or a sensor that is not EEG.
 
-    Parameters
-    ----------
-    montage : str or sequence of str
-        A list, or a line divided by commas, by semicolons or, failing those, by spaces.
-
-    Returns
-    -------
-    tuple of (str or None)
-        One item for each entry. None stands for `-` or for a sensor that is not EEG.
-
-    Raises
-    ------
-    ValueError
-        If a name is unknown or repeated, or no electrode is named.
+    Raises `ValueError` if a name is unknown or repeated, or no electrode is named.
     """
     electrodes: list[str | None] = []
     for number, entry in enumerate(split_names(montage), start=1):
@@ -151,15 +120,7 @@ def parse_electrodes(montage: str | Sequence[str]) -> tuple[str | None, ...]:
 
 
 def matches_any(text: str, patterns: Iterable[str]) -> bool:
-    """Whether a text fits a pattern, whatever its letter case and the spacing of its words.
-
-    Parameters
-    ----------
-    text : str
-        A name, type or label, all of which must fit.
-    patterns : iterable of str
-        Shell-style patterns, with `*` and `?`.
-    """
+    """Whether all of a text fits a shell-style pattern, whatever its letter case and spacing."""
     text = " ".join(text.lower().split())
     return any(fnmatchcase(text, " ".join(pattern.lower().split())) for pattern in patterns)
 
@@ -211,13 +172,7 @@ class Rule(_Table):
         return names_sender, len(self.model_dump(exclude_defaults=True))
 
     def holds_for(self, stream: StreamDescription) -> bool:
-        """Whether a stream meets every condition of this rule.
-
-        Parameters
-        ----------
-        stream : StreamDescription
-            What the stream or file says about itself.
-        """
+        """Whether a stream meets every condition of this rule."""
         texts = (
             (self.name, [stream.name]),
             (self.type, [stream.type]),
@@ -279,13 +234,7 @@ class MarkerRules(_Table):
     """Added to a marker's time: how much later the same instant appears in the EEG."""
 
     def clean(self, text: str) -> str | None:
-        """Return the event that a marker's text stands for, or None if it is no event.
-
-        Parameters
-        ----------
-        text : str
-            The text as the bridge sent it. `strip` is applied first, and then `ignore`.
-        """
+        """The event that a marker's text stands for, if any. `strip` applies before `ignore`."""
         text = (self.strip.sub("", text) if self.strip else text).strip()
         return text if text and text not in self.ignore else None
 
@@ -324,18 +273,7 @@ def all_profiles() -> dict[str, Profile]:
 
 
 def load_profile(name_or_path: str) -> Profile:
-    """Load the profile that the user asked for.
-
-    Parameters
-    ----------
-    name_or_path : str
-        A profile's name in any letter case, or the path of a TOML file.
-
-    Raises
-    ------
-    UserError
-        If there is no such profile, or its file is wrong.
-    """
+    """Load a profile by its name, in any letter case, or its path; or raise `UserError`."""
     path = Path(name_or_path).expanduser()
     if path.suffix.lower() == ".toml" or path.name != name_or_path:
         return _read_file(path)
@@ -351,30 +289,12 @@ def load_profile(name_or_path: str) -> Profile:
 
 
 def match_profile(description: StreamDescription) -> Profile:
-    """Find the profile for a stream.
-
-    Parameters
-    ----------
-    description : StreamDescription
-        What the stream or file says about itself.
-
-    Returns
-    -------
-    Profile
-        The one with the most specific rule that holds, a user's before any shipped one. If no rule
-        holds, `generic`.
-    """
+    """The profile with the most specific rule that holds, a user's first; or else `generic`."""
     return _best_match(description) or load_profile("generic")
 
 
 def is_eeg(description: StreamDescription) -> bool:
-    """Whether a stream holds raw EEG. Its declared type alone is wrong in both directions.
-
-    Parameters
-    ----------
-    description : StreamDescription
-        What the stream or file says about itself.
-    """
+    """Whether a stream holds raw EEG. Its declared type alone is wrong in both directions."""
     # Slower streams hold band powers, impedances or motion.
     if not description.is_numeric or 0 < description.rate_hz < MIN_RATE_HZ:
         return False

@@ -1,6 +1,7 @@
 """Notices amplitudes that do not fit the declared unit, such as volts declared as microvolts.
 
-`check_scale` checks one block of samples, and `ScaleMonitor` applies it to a live stream.
+`check_scale` checks one block of samples, and `ScaleMonitor` applies it to a live stream. Samples
+are unfiltered, (n_samples, n_electrodes), and in µV if the declared unit is right.
 
 The amplitude is the median standard deviation within 0.1 s, which offsets and drift do not affect.
 Under 0.1 µV, it is multiplied by a thousand or a million, whichever comes nearer to 10 µV. Over 2
@@ -43,18 +44,8 @@ class Rescaling(NamedTuple):
 def check_scale(samples_uv: Floats, rate_hz: float) -> Rescaling | None:
     """Find the power of a thousand by which samples are too large or too small.
 
-    Parameters
-    ----------
-    samples_uv : ndarray, shape (n_samples, n_electrodes)
-        Unfiltered samples, in µV if the declared unit is right. Give a second or more.
-    rate_hz : float
-        The sampling rate.
-
-    Returns
-    -------
-    Rescaling or None
-        None means that the samples are plausible, or that nothing can be told. `amplitude_uv` tells
-        these apart.
+    Give a second or more. None means that the samples are plausible, or that nothing can be told:
+    `amplitude_uv` tells these apart.
     """
     found_uv = amplitude_uv(samples_uv, rate_hz)
     if found_uv is None or _TOO_SMALL_UV <= found_uv <= _TOO_LARGE_UV:
@@ -74,12 +65,7 @@ def check_scale(samples_uv: Floats, rate_hz: float) -> Rescaling | None:
 def doubt_scale(samples_uv: Floats, rate_hz: float) -> str | None:
     """Say so if every electrode is too large or too small alike, as raw counts are.
 
-    Parameters
-    ----------
-    samples_uv : ndarray, shape (n_samples, n_electrodes)
-        A second or more of unfiltered samples in µV, after any `Rescaling`.
-    rate_hz : float
-        The sampling rate.
+    Give a second or more, after any `Rescaling`.
     """
     each_uv = [amplitude_uv(column[:, None], rate_hz) for column in samples_uv.T]
     found_uv = np.array([amplitude for amplitude in each_uv if amplitude])
@@ -95,20 +81,7 @@ def doubt_scale(samples_uv: Floats, rate_hz: float) -> str | None:
 
 
 def amplitude_uv(samples_uv: Floats, rate_hz: float) -> float | None:
-    """Measure the median standard deviation within 0.1 s, which offsets do not affect.
-
-    Parameters
-    ----------
-    samples_uv : ndarray, shape (n_samples, n_electrodes)
-        Unfiltered samples, in µV if the declared unit is right.
-    rate_hz : float
-        The sampling rate.
-
-    Returns
-    -------
-    float or None
-        The amplitude in µV, or None if every electrode is constant or missing.
-    """
+    """The median standard deviation within 0.1 s; None if all is constant or missing."""
     length = max(round(_PIECE_S * rate_hz), 2)
     count, n_electrodes = len(samples_uv) // length, samples_uv.shape[1]
     pieces = samples_uv[: count * length].reshape(count, length, n_electrodes)
@@ -136,16 +109,6 @@ class ScaleMonitor:
     """Checks each second until the declared unit has given plausible EEG, and then never again.
 
     So a correction made before the cap was on is undone, and later bad contact is never scaled.
-
-    Parameters
-    ----------
-    rate_hz : float
-        The sampling rate.
-
-    Attributes
-    ----------
-    rescaling : Rescaling or None
-        The correction that is being applied.
     """
 
     def __init__(self, rate_hz: float) -> None:
@@ -155,18 +118,7 @@ class ScaleMonitor:
         self._settled = False
 
     def correct(self, samples_uv: Floats) -> Floats:
-        """Check the next chunk, and apply the current correction to it.
-
-        Parameters
-        ----------
-        samples_uv : ndarray, shape (n_samples, n_electrodes)
-            Unfiltered samples, in µV if the declared unit is right.
-
-        Returns
-        -------
-        ndarray, shape (n_samples, n_electrodes)
-            The corrected samples in µV, or the same array if there is no correction.
-        """
+        """Check the next chunk, and apply `rescaling`. With none, the same array is returned."""
         if not self._settled:
             self._gathered.append(samples_uv)
             if sum(map(len, self._gathered)) >= SCALE_CHECK_S * self._rate_hz:

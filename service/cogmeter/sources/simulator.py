@@ -43,40 +43,20 @@ class Responses:
 
 
 def demo_load(time_s: float) -> float:
-    """Return a load of 0 for 7 s, and then 1 and 0 in turn for 15 s each.
-
-    Parameters
-    ----------
-    time_s : float
-        Seconds since the first sample.
-    """
+    """Return a load of 0 for the first 7 s, and then 1 and 0 in turn for 15 s each."""
     return float(time_s >= 7 and (time_s - 7) % 30 < 15)
 
 
 class SimulatedWearer:
     """Makes EEG whose alpha falls and whose theta rises with the load.
 
-    Parameters
-    ----------
-    channels : sequence of str
-        Standard electrode names.
-    rate_hz : float
-        The sampling rate.
-    seed : int
-        The same seed gives the same signal, however it is divided among reads.
-    load : callable
-        Maps seconds since the first sample to a load from 0 to 1. It is asked at most an eighth of
-        a second ahead of what has been read.
-    blinks_per_minute : float
-        The mean rate of blinks, or 0 for none.
-    mains_uv, mains_hz : float
-        The typical peak amplitude of mains hum, and its frequency.
-    responses : Responses, optional
-        How the wearer responds to `stimulate`.
-    wakefulness : callable, optional
-        Maps seconds since the first sample to `eyes_closed`, `eyes_open` or `drowsy`. Open eyes
-        weaken alpha, and only they blink. Drowsiness weakens alpha and adds theta. Without it, the
-        wearer both blinks and has full alpha.
+    The same `seed` gives the same signal, however it is divided among reads. `load` maps seconds
+    since the first sample to a load from 0 to 1, and is asked at most an eighth of a second ahead
+    of what has been read. `mains_uv` is the typical peak amplitude of the hum.
+
+    `wakefulness` maps those seconds to `eyes_closed`, `eyes_open` or `drowsy`. Open eyes weaken
+    alpha, and only they blink. Drowsiness weakens alpha and adds theta. Without it, the wearer both
+    blinks and has full alpha.
     """
 
     def __init__(
@@ -124,33 +104,15 @@ class SimulatedWearer:
     def stimulate(self, time_s: float, text: str, duration_s: float | None = None) -> None:
         """Present a stimulus. Another thread may be reading meanwhile.
 
-        Parameters
-        ----------
-        time_s : float
-            The onset, in seconds since the first sample. What falls in samples already read is
-            lost.
-        text : str
-            `standard` evokes an N1 and a P2. `target` adds a P300, smaller and later under load.
-            `count`, `rest` (or `40Hz`) and `read` evoke 40 Hz, from the strongest to the weakest.
-            Other texts evoke nothing.
-        duration_s : float, optional
-            How long a 40 Hz response lasts. The default is `Responses.steady_s`.
+        `time_s` counts from the first sample, and what falls in samples already read is lost.
+        `standard` evokes an N1 and a P2. `target` adds a P300, smaller and later under load.
+        `count`, `rest` (or `40Hz`) and `read` evoke 40 Hz, from the strongest to the weakest, for
+        `duration_s` or else `Responses.steady_s`. Other texts evoke nothing.
         """
         self._evoked.add(time_s, text, duration_s)
 
     def read(self, n_samples: int) -> Floats:
-        """Make the next samples at once, without waiting for real time to pass.
-
-        Parameters
-        ----------
-        n_samples : int
-            How many to make, which may be 0.
-
-        Returns
-        -------
-        ndarray, shape (n_samples, n_channels)
-            The EEG in µV.
-        """
+        """The next EEG in µV, (n_samples, n_channels), at once. `n_samples` may be 0."""
         blocks, available = [self._unread], len(self._unread)
         while available < n_samples:
             blocks.append(self._next_block())
@@ -184,19 +146,9 @@ class _Component(Protocol):
     """One thing that the electrodes pick up. The signal is the sum of all of them."""
 
     def render(self, times_s: Floats, load: Floats) -> Floats:
-        """Makes this component's part of the next samples.
+        """This component's part of the next block, (n_samples, n_channels) in µV.
 
-        Parameters
-        ----------
-        times_s
-            (n_samples,), in seconds: one block, which follows on from that of the last call.
-        load
-            (n_samples,): the simulated load, from 0 to 1.
-
-        Returns
-        -------
-        ndarray
-            (n_samples, n_channels), in µV.
+        `times_s` follows on from the last call. It and `load`, from 0 to 1, are (n_samples,).
         """
 
 
@@ -205,17 +157,8 @@ def _noise_blocks(
 ) -> Iterator[Floats]:
     """Independent columns of noise, each with unit variance from its first sample.
 
-    Parameters
-    ----------
-    sos
-        The filter of the first layer. Any other layers stay white.
-    shape
-        (n_layers, n_columns)
-
-    Yields
-    ------
-    ndarray
-        (n_layers, n_samples, n_columns), for one block after another.
+    `shape` is (n_layers, n_columns), and each block is (n_layers, n_samples, n_columns). `sos`
+    filters the first layer, and any others stay white.
     """
     (n_layers, n_columns), n_settling = shape, round(_SETTLING_S * rate_hz)
     gain = 1 / np.linalg.norm(signal.sosfilt(sos, signal.unit_impulse(n_settling)))
@@ -363,17 +306,7 @@ class _EvokedResponses:
         self._begun: list[tuple[_Stimulus, float]] = []
 
     def add(self, time_s: float, text: str, duration_s: float | None) -> None:
-        """Schedules the response to a marker.
-
-        Parameters
-        ----------
-        time_s
-            The marker's time, in seconds on the clock of the samples.
-        text
-            The marker's text. One that names no known stimulus is ignored.
-        duration_s
-            How long a steady stimulus lasts, in seconds. None takes the usual length.
-        """
+        """Schedules the response to a marker, as `SimulatedWearer.stimulate` describes."""
         if text in _STEADY_UV:
             duration_s = self._responses.steady_s if duration_s is None else duration_s
         elif text in ("standard", "target"):
@@ -386,20 +319,7 @@ class _EvokedResponses:
         self._added.append(_Stimulus(onset_s, text, duration_s, size, 0.025 * delay))
 
     def add_to(self, samples_uv: Floats, times_s: Floats) -> Floats:
-        """Adds the responses that fall in the next samples.
-
-        Parameters
-        ----------
-        samples_uv
-            (n_samples, n_channels), in µV. It is not changed.
-        times_s
-            (n_samples,): their times, in seconds.
-
-        Returns
-        -------
-        ndarray
-            (n_samples, n_channels), in µV.
-        """
+        """The next samples, (n_samples, n_channels), with their responses. The input is kept."""
         while self._added:
             self._waiting.append(self._added.popleft())
         if due := [x for x in self._waiting if x.onset_s <= times_s[-1]]:

@@ -149,12 +149,9 @@ def socket_name(label: str) -> str:
 
 
 def fitting_caps(labels: Sequence[str]) -> list[str]:
-    """The names of the caps that these channels may come from, the likeliest first.
+    """The caps that these EEG channels may come from, the likeliest first.
 
-    Parameters
-    ----------
-    labels : sequence of str
-        Of the EEG channels. Up to a quarter of a cap may be missing.
+    Up to a quarter of a cap may be missing.
     """
     sockets = {socket_name(label) for label in labels} - {""}
     fitting = []

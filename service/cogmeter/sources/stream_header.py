@@ -16,15 +16,8 @@ _SCALE_TAGS = ("scalingfactor", "scalefactor")
 def describe_header(info: Mapping[str, Any]) -> StreamDescription:
     """What a stream says about itself.
 
-    Parameters
-    ----------
-    info : mapping
-        The element `<info>` as pyxdf gives it: each tag maps to a list of texts or such mappings.
-
-    Raises
-    ------
-    ValueError
-        If the rate or the channel count is not a number.
+    `info` is the element `<info>` as pyxdf gives it: each tag maps to a list of texts or such
+    mappings. Raises `ValueError` if the rate or the channel count is not a number.
     """
     desc = next(iter(_children(info, "desc")), None)
     lists = [*_children(desc, "channels"), desc]

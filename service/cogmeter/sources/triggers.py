@@ -25,13 +25,9 @@ _LONGEST_PULSE_S = 0.25
 class TriggerDecoder:
     """Gives a marker wherever the channel changes to a code, however it is chunked.
 
-    The first sample shows the idle level, which may have any sign.
-
-    Parameters
-    ----------
-    has_status_bits : bool
-        Whether the bits above the lowest 16 report on the amplifier, as BioSemi's do. This is also
-        assumed of a channel that idles beyond those 16 bits.
+    The first sample shows the idle level, which may have any sign. `has_status_bits` says that the
+    bits above the lowest 16 report on the amplifier, as BioSemi's do. This is also assumed of a
+    channel that idles beyond those 16 bits.
     """
 
     def __init__(self, has_status_bits: bool = False) -> None:
@@ -44,19 +40,9 @@ class TriggerDecoder:
         self._changed_s = 0.0
 
     def push(self, codes: Floats, times_s: Floats) -> list[Marker]:
-        """Decode the next samples of the trigger channel.
+        """One marker for each change to a positive code, with the code as its text.
 
-        Parameters
-        ----------
-        codes : ndarray, shape (n_samples,)
-            The channel's values, which are rounded to integers. NaN is a lost sample.
-        times_s : ndarray, shape (n_samples,)
-            The time of each sample, in seconds.
-
-        Returns
-        -------
-        list of Marker
-            One for each change to a positive code, with the code as its text.
+        Both arrays are (n_samples,). Codes are rounded to integers, and NaN is a lost sample.
         """
         if self._value is not None and (codes == self._value).all():
             return []
@@ -110,13 +96,8 @@ _SMALLEST_UNIX_TIME_S = 1e9
 def code_column(labels: Sequence[str], sample: Sequence[Any]) -> int:
     """Find the channel that holds the event, in a marker stream that may have several.
 
-    Parameters
-    ----------
-    labels : sequence of str
-        The stream's channel labels, which may be missing.
-    sample : sequence of numbers or of text
-        Its first sample, shape (n_channels,). Where labels do not tell, the first whole number that
-        is no Unix time is taken.
+    `sample` is its first, (n_channels,). Where the labels are missing or do not tell, the first
+    whole number that is no Unix time is taken.
     """
     named = [x.lower() for x in labels[: len(sample)]]
     columns = [n for n in range(len(sample)) if n >= len(named) or not _TIME_LABEL.search(named[n])]
@@ -153,12 +134,9 @@ _EVERY_CHANGE = re.compile("actiCHamp|LiveAmpSN|BrainAmpSeries", re.IGNORECASE)
 class ReleaseFilter:
     """Knows the `0` that a bridge sends when a trigger ends, from a `0` that is an event.
 
-    Use one for each marker stream. A release comes soon after a code, and never twice in a row.
-
-    Parameters
-    ----------
-    stream_name : str
-        Brain Products' connectors send every change of their lines, however long a code is held.
+    Use one for each marker stream. A release comes soon after a code, and never twice in a row. The
+    stream's name matters because Brain Products' connectors send every change of their lines,
+    however long a code is held.
     """
 
     def __init__(self, stream_name: str = "") -> None:
@@ -193,14 +171,9 @@ class DuplicateFilter:
         self._recent: dict[str, deque[tuple[float, set[Hashable]]]] = {}
 
     def is_duplicate(self, marker: Marker, way: Hashable) -> bool:
-        """Judge the next marker. Give them roughly in order of time.
+        """Judge the next marker. Give them roughly in order of time, on the clock of the samples.
 
-        Parameters
-        ----------
-        marker : Marker
-            On the clock of the samples.
-        way : hashable
-            Names the channel or stream that it came by. Repeats within one are all kept.
+        `way` names the channel or stream that it came by. Repeats within one are all kept.
         """
         if (code := _code_in(marker.text)) is None:
             return False

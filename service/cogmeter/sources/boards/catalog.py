@@ -48,10 +48,7 @@ class Board:
 def load_brainflow() -> Any:
     """BrainFlow's module `board_shim`, with its library loaded and its own log turned off.
 
-    Raises
-    ------
-    UserError
-        If BrainFlow is not installed, or does not run on this computer.
+    Raises `UserError` if BrainFlow is not installed, or does not run on this computer.
     """
     try:
         from brainflow import board_shim
@@ -74,17 +71,9 @@ def load_brainflow() -> Any:
 
 
 def board_name(typed: str | int) -> str:
-    """The name that cogmeter uses for a board.
+    """Our name for a board that is typed as `cyton`, `CYTON_BOARD`, `0` or the like.
 
-    Parameters
-    ----------
-    typed : str or int
-        BrainFlow's name or number for it, in any usual spelling: `cyton`, `CYTON_BOARD`, `0`.
-
-    Raises
-    ------
-    UserError
-        If there is no such board. The text lists the near names.
+    If there is no such board, a `UserError` lists the near names.
     """
     ids = board_ids()
     known = {_letters(name): name for name in ids}
@@ -117,18 +106,7 @@ def board_ids() -> dict[str, int]:
 
 
 def find_board(typed: str | int) -> Board:
-    """Describe the rows of a board that records EEG.
-
-    Parameters
-    ----------
-    typed : str or int
-        As for `board_name`.
-
-    Raises
-    ------
-    UserError
-        If BrainFlow is missing, or the board is unknown or has no EEG of its own.
-    """
+    """Describe a board's rows. Raises `UserError` if it is unknown, or has no EEG of its own."""
     name = board_name(typed)
     number = board_ids()[name]
     if name in (PLAYBACK, STREAMING):

@@ -57,10 +57,7 @@ _LINUX_LIBRARIES = (
 class BoardSession:
     """Connects to a board as often as needed. Every method but the constructor may block.
 
-    Parameters
-    ----------
-    options : BoardOptions
-        If the board is unknown, or lacks an option that it needs, this raises `UserError`.
+    The constructor raises `UserError` if the board is unknown, or lacks an option that it needs.
     """
 
     def __init__(self, options: BoardOptions) -> None:
@@ -76,10 +73,7 @@ class BoardSession:
     def prepare(self) -> float:
         """End any earlier session, and check the port or the file. Call it before each `open`.
 
-        Returns
-        -------
-        float
-            The sampling rate in Hz. BrainFlow sets that of a board, but a file may have any.
+        Returns the sampling rate in Hz. BrainFlow sets that of a board, but a file may have any.
         """
         self.release()
         options, rate_hz = self._options, self.board.rate_hz
@@ -92,15 +86,7 @@ class BoardSession:
         return corrected_rate_hz(stamps_s, rate_hz) or rate_hz
 
     def open(self) -> None:
-        """Connect, and start the signal.
-
-        Raises
-        ------
-        StreamLost
-            If the board is off or out of reach.
-        UserError
-            If waiting cannot help.
-        """
+        """Start the signal. Raises `StreamLost` if waiting may help, and otherwise `UserError`."""
         brainflow, options, board = load_brainflow(), self._options, self.board
         if log.isEnabledFor(logging.DEBUG):
             brainflow.BoardShim.enable_board_logger()  # It writes to standard error.
@@ -145,18 +131,7 @@ class BoardSession:
                 shim.release_session()
 
     def explain(self, code: str) -> Exception:
-        """The error to raise when BrainFlow cannot connect.
-
-        Parameters
-        ----------
-        code : str
-            The name of BrainFlow's exit code.
-
-        Returns
-        -------
-        Exception
-            `StreamLost` if the board may only be off, and otherwise `UserError`.
-        """
+        """The error for a BrainFlow exit code: `StreamLost` if the board may only be off."""
         name, port = self.name, self._options.serial_port
         is_port_error = "PORT" in code.split("_")
         if code == "GENERAL_ERROR" and (missing := self._missing_library()):
@@ -226,10 +201,7 @@ class BoardSession:
 def check_serial_port(port: str) -> None:
     """Raise `UserError` if a port is missing or forbidden. BrainFlow has one code for both.
 
-    Parameters
-    ----------
-    port : str
-        A path. On Windows nothing is checked, as a port has none.
+    On Windows nothing is checked, as a port has no path.
     """
     if os.name == "nt":
         return

@@ -142,18 +142,8 @@ class BoardSource(LiveSource):
 class BoardReader(LiveReader):
     """An open board. It has the attributes by which `LiveMarkers` times the markers from LSL.
 
-    Parameters
-    ----------
-    session : BoardSession
-        Open. Its source releases it, since that blocks.
-    plan : StreamPlan
-        Converts whole rows of the board.
-    markers : LiveMarkers
-        Joins the board's own markers with those from LSL.
-    outlets : _Outlets
-        Gets the signal and the board's own markers.
-    n_scored : int or None
-        How many of the plan's electrodes `read` gives. None gives all.
+    The session is open, and its source releases it, since that blocks. The plan converts whole rows
+    of the board. `read` gives the first `n_scored` electrodes, or all if that is None.
     """
 
     shift_s = 0.0
@@ -233,14 +223,7 @@ class BoardReader(LiveReader):
 class BoardClock:
     """Times a board's samples on the LSL clock, and leaves a gap for each lost packet.
 
-    Parameters
-    ----------
-    board : Board
-        Says which rows hold the stamp and the packet's number.
-    rate_hz : float
-        The nominal sampling rate.
-    is_playback : bool
-        Whether the stamps are those of a file, whose first sample is played now.
+    With `is_playback`, the stamps are those of a file, whose first sample is played now.
     """
 
     def __init__(self, board: Board, rate_hz: float, *, is_playback: bool = False) -> None:
@@ -261,15 +244,8 @@ class BoardClock:
     def push(self, rows: Floats) -> tuple[Floats, Floats]:
         """Take what has just come, and give the oldest samples whose times are settled.
 
-        Parameters
-        ----------
-        rows : ndarray, shape (n_samples, n_rows)
-            As `BoardSession.pull` gives them. There may be none.
-
-        Returns
-        -------
-        rows : ndarray, shape (n_timed, n_rows)
-        times_s : ndarray, shape (n_timed,)
+        `rows` is (n_samples, n_rows), and may be empty. The result is rows (n_timed, n_rows) and
+        their times (n_timed,).
         """
         if len(rows):
             self._arrival_s = local_clock()

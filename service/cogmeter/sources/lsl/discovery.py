@@ -28,13 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def decode(data: bytes) -> str:
-    """Reads text as UTF-8, which LSL asks for, or else as Latin-1, which older programs send.
-
-    Parameters
-    ----------
-    data
-        Text from a stream, in an unknown encoding.
-    """
+    """Reads text as UTF-8, which LSL asks for, or else as Latin-1, which older programs send."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -42,15 +36,7 @@ def decode(data: bytes) -> str:
 
 
 def fetch(getter: Callable[..., str], *arguments: str) -> str:
-    """Call one of pylsl's text getters, which raise on anything but UTF-8.
-
-    Parameters
-    ----------
-    getter : callable
-        A method of a `pylsl.StreamInfo` or of one of its XML elements.
-    *arguments
-        Passed on to it.
-    """
+    """Call one of pylsl's text getters, which raise on anything but UTF-8."""
     try:
         return getter(*arguments)
     except UnicodeDecodeError as error:
@@ -65,13 +51,7 @@ _MOST_TAGS = 32
 
 
 def read_description(stream_info: Any) -> StreamDescription:
-    """What a stream says about itself.
-
-    Parameters
-    ----------
-    stream_info : object
-        A `pylsl.StreamInfo`. Only the full one that an inlet fetches has labels, units and types.
-    """
+    """What a `pylsl.StreamInfo` says. Only an inlet's full one has labels, units and types."""
     is_text = stream_info.channel_format() == load_pylsl().cf_string
     return describe_header(
         {
@@ -103,12 +83,7 @@ def _tree(element: Any, depth: int) -> dict[str, list[Any]] | str:
 def write_signal_info(stream_info: Any, info: SignalInfo) -> None:
     """Label a stream of microvolts, and record that its profile has already been applied.
 
-    Parameters
-    ----------
-    stream_info : object
-        The `pylsl.StreamInfo` to add to, before an outlet is made from it.
-    info : SignalInfo
-        The electrodes, the device and its limits.
+    Call it before an outlet is made from the `pylsl.StreamInfo`.
     """
     channels = stream_info.desc().append_child("channels")
     for label in info.channels:
@@ -124,15 +99,7 @@ def write_signal_info(stream_info: Any, info: SignalInfo) -> None:
 
 
 def read_signal_info(stream_info: Any, description: StreamDescription) -> SignalInfo | None:
-    """What `write_signal_info` recorded; None for a stream that is not one of ours.
-
-    Parameters
-    ----------
-    stream_info : object
-        The full `pylsl.StreamInfo` from an inlet.
-    description : StreamDescription
-        What `read_description` made of it.
-    """
+    """What `write_signal_info` put in an inlet's full info; None if the stream is not ours."""
     ours = stream_info.desc().child("cogmeter")
     labels = description.labels
     if ours.empty() or not len(set(labels)) == len(labels) == description.channel_count:
@@ -252,10 +219,7 @@ class _SharedSweeps:
     def resolve(self, wait_s: float) -> list[FoundStream]:
         """Finds the streams that are visible, in a sweep that begins after this call.
 
-        Parameters
-        ----------
-        wait_s
-            How long the sweep listens, in seconds, if this thread is the one that runs it.
+        `wait_s` counts only if this thread is the one that runs the sweep.
         """
         with self._changed:
             wanted = self._begun + 1
@@ -277,35 +241,14 @@ _sweeps = _SharedSweeps()
 
 
 def list_streams(wait_s: float = WAIT_S) -> list[FoundStream]:
-    """Every stream on the network, fully described and sorted by name.
-
-    Parameters
-    ----------
-    wait_s : float
-        How long to wait for streams to show themselves.
-    """
+    """Every stream on the network, fully described and sorted by name."""
     return describe_all(_sweeps.resolve(wait_s))
 
 
 def choose_eeg_stream(name: str | Sender | None, wait_s: float = WAIT_S) -> EegChoice:
-    """Look for the stream to score. This blocks.
+    """Look for the stream to score. This blocks, and raises `UserError` if several fit.
 
-    Parameters
-    ----------
-    name : str or Sender or None
-        A stream's name or source id, or exactly one sender. None takes the only EEG stream.
-    wait_s : float
-        How long to wait for streams to show themselves.
-
-    Returns
-    -------
-    EegChoice
-        The stream, or why there is none, and all that was visible.
-
-    Raises
-    ------
-    UserError
-        If several streams fit.
+    `name` is a stream's name or source id, or exactly one sender. None takes the only EEG stream.
     """
     visible = [each for each in _sweeps.resolve(wait_s) if not each.is_our_output]
     if name is None:
@@ -332,26 +275,12 @@ def choose_eeg_stream(name: str | Sender | None, wait_s: float = WAIT_S) -> EegC
 
 
 def from_resolved(handle: Any) -> FoundStream:
-    """What a resolved stream says without being asked, which leaves out its labels.
-
-    Parameters
-    ----------
-    handle : object
-        A `pylsl.StreamInfo` from a resolver.
-    """
+    """What a resolver's `pylsl.StreamInfo` says without being asked, which leaves out labels."""
     return FoundStream(read_description(handle), fetch(handle.hostname), fetch(handle.uid), handle)
 
 
 def open_inlet(inlet: Any, name: str) -> None:
-    """Subscribe to a stream, or raise `StreamLost`.
-
-    Parameters
-    ----------
-    inlet : object
-        A `pylsl.StreamInlet` that is not open yet.
-    name : str
-        The stream's name, for the error.
-    """
+    """Subscribe to a stream, or raise `StreamLost`."""
     try:
         inlet.open_stream(_ANSWER_TIMEOUT_S)
     except RuntimeError as error:  # All of pylsl's errors are these.
@@ -359,13 +288,7 @@ def open_inlet(inlet: Any, name: str) -> None:
 
 
 def describe_all(streams: Sequence[FoundStream]) -> list[FoundStream]:
-    """`describe` several streams, and sort them by name.
-
-    Parameters
-    ----------
-    streams : Sequence[FoundStream]
-        As a resolver gave them, without labels.
-    """
+    """`describe` several streams, and sort them by name."""
     # Side by side, so that senders that do not answer cost one timeout between them.
     with ThreadPoolExecutor(max_workers=16, thread_name_prefix="lsl-describe") as pool:
         return sorted(pool.map(describe, streams), key=str)
@@ -374,15 +297,7 @@ def describe_all(streams: Sequence[FoundStream]) -> list[FoundStream]:
 def describe(stream: FoundStream) -> FoundStream:
     """Ask a sender for its full description. This can block for seconds.
 
-    Parameters
-    ----------
-    stream : FoundStream
-        As a resolver gave it, without labels.
-
-    Returns
-    -------
-    FoundStream
-        A copy with labels, or with `answered` false. One too large to open is left as it is.
+    The copy has labels, or `answered` false. A stream too large to open is left as it is.
     """
     if stream.size_error:
         return stream  # An inlet reserves memory in proportion to what the sender claims.
@@ -421,13 +336,7 @@ def _what_is_visible(name: str | None, streams: Sequence[FoundStream]) -> str:
 
 
 def listing(items: Sequence[str]) -> str:
-    """The first few items with commas between them, and a count of the rest.
-
-    Parameters
-    ----------
-    items
-        Names for a message, in the order to show them.
-    """
+    """The first few items with commas between them, and a count of the rest."""
     more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
     return ", ".join(items[:_MOST_LISTED]) + more
 
@@ -475,12 +384,8 @@ _shared_resolver: _SharedResolver | None = None
 def watching(watcher: Watcher) -> Iterator[None]:
     """Follow the visible streams for the length of a block.
 
-    They have no labels. A sender stays among them for some seconds after it has quit.
-
-    Parameters
-    ----------
-    watcher : Watcher
-        Called with them at once, and from a thread at every change. It must not block.
+    They have no labels. A sender stays among them for some seconds after it has quit. The watcher
+    is called at once, and from a thread at every change. It must not block.
     """
     global _shared_resolver
     with _lock:

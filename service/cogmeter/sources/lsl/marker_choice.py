@@ -26,16 +26,9 @@ def choose_marker_stream(
 ) -> MarkerChoice:
     """Choose the stream whose markers go with an EEG stream.
 
-    Parameters
-    ----------
-    visible : Sequence[FoundStream]
-        Every stream on the network.
-    name : str or None
-        A name or source id. None takes the device's own stream, or else the only one there is.
-    eeg : FoundStream or None
-        The EEG that is being read. Without it, only a named stream is chosen.
-    patterns : Sequence[str]
-        The profile's names for the device's marker streams, the most exact first.
+    `name` is a name or source id. None takes the device's own stream, or else the only one there
+    is. Without `eeg`, only a named stream is chosen. `patterns` are the profile's names for the
+    device's marker streams, the most exact first.
     """
     streams = [each for each in visible if not each.is_our_output]
     if name is not None:
@@ -69,14 +62,8 @@ def choose_label_stream(
 ) -> MarkerChoice:
     """Choose a second stream, for its labels alone: a task's, beside the amplifier's own.
 
-    It is the only other marker stream, or else the only one with `label` in its name.
-
-    Parameters
-    ----------
-    visible, eeg, patterns
-        As for `choose_marker_stream`.
-    taken : FoundStream or None
-        The stream that all markers are being read from.
+    It is the only other marker stream, or else the only one with `label` in its name. `taken` is
+    the stream that all markers are being read from.
     """
     if eeg is None:
         return MarkerChoice(None, "")

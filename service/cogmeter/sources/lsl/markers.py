@@ -75,10 +75,7 @@ class RawMarker(NamedTuple):
 class MarkerInlet:
     """Reads strings or numbers, sent as they happen or at a regular rate. Every call blocks.
 
-    Parameters
-    ----------
-    stream : FoundStream
-        Of several channels, the one that holds the event is read.
+    Of several channels, the one that holds the event is read.
     """
 
     def __init__(self, stream: FoundStream) -> None:
@@ -103,13 +100,7 @@ class MarkerInlet:
         self._has_released = False
 
     def read(self, timeout_s: float) -> list[RawMarker]:
-        """The markers that have come. Raises `StreamLost` if the sender has gone.
-
-        Parameters
-        ----------
-        timeout_s : float
-            The longest time to wait for the first.
-        """
+        """The markers that have come, after a wait for the first. May raise `StreamLost`."""
         try:
             samples, stamps_s = self._inlet.pull_chunk(
                 timeout=timeout_s,
@@ -175,12 +166,8 @@ class _Device(NamedTuple):
 class MarkerListener:
     """A thread that finds a marker stream and reconnects to it, so that EEG never waits for it.
 
-    Parameters
-    ----------
-    name : str or None
-        A stream's name or source id, or None to choose one.
-    beside : MarkerListener, optional
-        The headset's first listener. This one then looks for a second stream, of labels.
+    `name` is a stream's name or source id, or None to choose one. `beside` is the headset's first
+    listener, and makes this one look for a second stream, of labels.
     """
 
     def __init__(self, name: str | None, beside: "MarkerListener | None" = None) -> None:
@@ -226,16 +213,9 @@ class MarkerListener:
     def follow(
         self, eeg: FoundStream, patterns: Sequence[str], visible: Sequence[FoundStream]
     ) -> None:
-        """Say which EEG is about to be read, so that its markers can be chosen.
+        """Say which EEG is about to be read, so that `choose_marker_stream` can choose for it.
 
-        Parameters
-        ----------
-        eeg : FoundStream
-            That EEG stream.
-        patterns : Sequence[str]
-            The profile's names for the device's marker streams, the most exact first.
-        visible : Sequence[FoundStream]
-            What was seen beside it, which the shared resolver may not have found yet.
+        `visible` was seen beside it, and the shared resolver may not have found those yet.
         """
         self._device = _Device(eeg, patterns)
         self._hints.append(visible)
@@ -361,13 +341,8 @@ class MarkedEeg(Protocol):
 class LiveMarkers:
     """A headset's markers, from a stream and a trigger channel, on the clock of its EEG.
 
-    Parameters
-    ----------
-    name : str or None
-        A marker stream's name or source id, `off`, or None to choose one. With None, labels are
-        taken from a second stream too.
-    labels : Mapping[str, str] or None
-        The user's own markers that are labels, with their levels.
+    `name` and `labels` are as `markers` and `labels` in `SourceOptions`. With no name, labels are
+    taken from a second stream too.
     """
 
     def __init__(self, name: str | None, labels: Mapping[str, str] | None = None) -> None:
@@ -401,13 +376,7 @@ class LiveMarkers:
         return self._refused + (self.listener.overflowed if self.listener else 0)
 
     def take(self, eeg: MarkedEeg) -> list[Marker]:
-        """The markers that have come since the last call, after the profile's rules.
-
-        Parameters
-        ----------
-        eeg : MarkedEeg
-            Gives the trigger codes, the rules and the clock.
-        """
+        """The markers that have come since the last call, after the profile's rules."""
         triggers = eeg.take_triggers()
         if self.listener is None:
             return []

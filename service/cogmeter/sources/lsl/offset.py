@@ -27,10 +27,7 @@ _STUCK_S = 2.0
 class ClockOffset:
     """What to add to stamps on a sender's LSL clock. Only the constructor waits for liblsl.
 
-    Parameters
-    ----------
-    inlet : object
-        A `pylsl.StreamInlet` of that sender, which is kept until `release`.
+    The `pylsl.StreamInlet` is kept until `release`.
     """
 
     def __init__(self, inlet: Any) -> None:
@@ -43,10 +40,7 @@ class ClockOffset:
     def follow(self, largest_step_s: float) -> float:
         """The offset, moved toward liblsl's latest estimate gently enough to reorder nothing.
 
-        Parameters
-        ----------
-        largest_step_s : float
-            The most that it moves in this call, unless a clock has jumped.
+        It moves by at most `largest_step_s`, unless a clock has jumped.
         """
         measured_s = self._measure(0.0)
         if measured_s is not None:
@@ -72,12 +66,8 @@ class ClockOffset:
 class ClockBase:
     """Moves stamps that are in Unix time, on a device's clock or useless onto the sender's clock.
 
-    The base is found at the first stamp, and again wherever the stamps leap.
-
-    Parameters
-    ----------
-    rate_hz : float
-        The nominal sampling rate, which spaces samples that are timed by arrival.
+    The base is found at the first stamp, and again wherever the stamps leap. Samples that are timed
+    by arrival are spaced at `rate_hz`.
     """
 
     def __init__(self, rate_hz: float) -> None:
@@ -91,19 +81,9 @@ class ClockBase:
         self._warned: set[str] = set()
 
     def move(self, stamps_s: Floats, offset_s: float) -> Floats:
-        """Put stamps that have just arrived on the sender's LSL clock.
+        """Put stamps that have just arrived, (n_samples,), on the sender's LSL clock.
 
-        Parameters
-        ----------
-        stamps_s : Floats
-            Shape (n_samples,), as sent.
-        offset_s : float
-            From the sender's LSL clock to ours.
-
-        Returns
-        -------
-        Floats
-            Shape (n_samples,). NaN where a single stamp was not a number.
+        `offset_s` leads from that clock to ours. A single stamp that was not a number gives NaN.
         """
         if self._runs_on(stamps_s):
             self._unchanged_samples, self._last_raw_s = 0, float(stamps_s[-1])

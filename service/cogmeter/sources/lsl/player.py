@@ -23,20 +23,8 @@ class Player:
     """An EEG outlet `name` and a marker outlet `<name>-markers`, open until `close`.
 
     Stamps are in signal time: at any speed they lie as far apart as in the recording, and so run
-    ahead of the clock at speeds above 1.
-
-    Parameters
-    ----------
-    name : str
-        The name of the EEG stream.
-    info : SignalInfo
-        The electrodes and the rate of the signal, which is in microvolts.
-    speed : float
-        Seconds of signal for each second of real time.
-    source_id : str or None
-        By default a new one, so that no reader takes this player for an earlier one.
-    stop : threading.Event or None
-        An event to share with the caller, as the attribute `stop`.
+    ahead of the clock at speeds above 1. The signal is in µV. The source id is by default a new
+    one, so that no reader takes this player for an earlier one.
     """
 
     def __init__(
@@ -74,13 +62,7 @@ class Player:
         self._eeg: Any = pylsl.StreamOutlet(eeg)
 
     def wait_for_consumer(self, longest_s: float = math.inf) -> None:
-        """Block until something subscribes to the EEG, or until stopped.
-
-        Parameters
-        ----------
-        longest_s : float
-            After this time it returns anyway.
-        """
+        """Block until something subscribes to the EEG, until stopped, or for `longest_s`."""
         deadline_s = local_clock() + longest_s
         while not (self.stop.is_set() or self._eeg.wait_for_consumers(_STOP_CHECK_S)):
             if local_clock() >= deadline_s:
@@ -96,16 +78,8 @@ class Player:
     ) -> None:
         """Send a signal in time, to its end or until stopped.
 
-        Parameters
-        ----------
-        chunks : callable
-            Gives the signal from its start, and is called again for each loop.
-        markers : Sequence[Marker]
-            On the clock of the chunks.
-        loop : bool
-            Whether to start again at the end, without a gap.
-        linger_s : float
-            How long consumers get to read the end.
+        `chunks` gives the signal from its start, and is called again for each loop, which leaves no
+        gap. Markers are on the clock of the chunks. Consumers get `linger_s` to read the end.
         """
         self.started_s = next_stamp_s = due_s = local_clock()
         while not self.stop.is_set():
@@ -134,21 +108,12 @@ class Player:
     def mark(self, marker: Marker) -> None:
         """Send a marker that was not known when `play` began. Any thread may call it.
 
-        Parameters
-        ----------
-        marker : Marker
-            On the clock of the stamps, where the first sample is at `started_s`.
+        It is on the clock of the stamps, where the first sample is at `started_s`.
         """
         self._markers.push_sample([marker.text], marker.time_s)
 
     async def in_thread(self, call: Callable[[], None]) -> None:
-        """Await a blocking call. Cancelling it stops the player.
-
-        Parameters
-        ----------
-        call : callable
-            One of this player's methods, with its arguments bound.
-        """
+        """Await one of this player's blocking methods. Cancelling it stops the player."""
         running = asyncio.ensure_future(asyncio.to_thread(call))
         try:
             await asyncio.shield(running)

@@ -59,23 +59,10 @@ def plan_stream(
     montage: str | None = None,
     rate_hz: float | None = None,
 ) -> StreamPlan:
-    """Work out how a stream would be read, without opening it.
+    """Work out how a fully described stream would be read, without opening it.
 
-    Parameters
-    ----------
-    stream : FoundStream
-        Fully described.
-    profile : str or None
-        The name or path of a device profile. None matches one to the stream.
-    montage : str or None
-        Electrode names, as `--montage` takes them.
-    rate_hz : float or None
-        Takes the place of the declared rate.
-
-    Raises
-    ------
-    UserError
-        If the stream cannot be read. The text says why.
+    With no profile, one is matched. `rate_hz` takes the place of the declared rate. Raises
+    `UserError` if the stream cannot be read.
     """
     description = stream.description
     if stream.size_error:
@@ -120,23 +107,9 @@ class EegReader(LiveReader):
     Each read empties liblsl's buffer into a backlog of our own, because liblsl overwrites its
     oldest samples without counting them, and discards the rest when the sender quits.
 
-    Parameters
-    ----------
-    stream : FoundStream
-        Fully described.
-    profile : str or None
-        As for `plan_stream`.
-    montage : str or None
-        As for `plan_stream`.
-    rate_hz : float or None
-        The user's rate, which overrules the declared and the measured one.
-    last_rate_hz : float or None
-        What this sender was read at before. It is used until the rate has been measured again.
-
-    Attributes
-    ----------
-    info : SignalInfo
-        Replaced when the stamps show another rate. `notes` then gains a sentence.
+    `rate_hz` is the user's, and overrules the declared and the measured rate. `last_rate_hz` is
+    what this sender was read at before, and is used until the rate has been measured again. When
+    the stamps show another rate, `info` is replaced and `notes` gains a sentence.
     """
 
     rate_watch: RateWatch
@@ -231,25 +204,8 @@ class EegReader(LiveReader):
     def read(self, min_samples: int, timeout_s: float) -> Chunk | None:
         """Waits for samples, and returns up to some seconds of them.
 
-        Samples just after a jump in the stamps come with a later read, once it is known whether
-        the jump was a gap.
-
-        Parameters
-        ----------
-        min_samples
-            How many samples to wait for.
-        timeout_s
-            The longest wait, in seconds.
-
-        Returns
-        -------
-        Chunk or None
-            At the timeout, fewer samples than were asked for, or None if none came.
-
-        Raises
-        ------
-        StreamLost
-            When the sender has gone and all has been read.
+        Samples just after a jump in the stamps come with a later read, once it is known whether the
+        jump was a gap.
         """
         deadline_s = time.monotonic() + timeout_s
         if self._is_steady and not self._backlog:
