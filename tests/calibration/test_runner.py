@@ -20,6 +20,7 @@ from cogmeter.people import person as people
 from cogmeter.people.calibrations import (
     BlockEvidence,
     CalibrationPlan,
+    CalibrationResult,
     best_calibration,
     calibrations_of,
 )
@@ -196,3 +197,20 @@ def test_a_returning_person_goes_live_and_only_a_passed_check_gives_works(
 
     asyncio.run(scene())
     assert stored.model.read_bytes() == saved
+
+
+def test_blocks_too_short_to_learn_from_are_trained_on_at_the_end(wear, monkeypatch):
+    async def train(stored):
+        labels = [span.label for span in stored.record.stretches]
+        return CalibrationResult(outcome="does not work", reason=" ".join(labels), advice="")
+
+    async def scene():
+        headset, plan = wear(), PLAN.model_copy(update={"blocks": 8, "block_s": 5.5})
+        state = await take_part(
+            headset, CalibrationRunner(headset, "Ann", plan, clock=headset.clock)
+        )
+        assert (state["step"], state["evidence"]) == ("verdict", None)
+        return state["calibration"]["result"]["reason"]
+
+    monkeypatch.setattr(runner, "train", train)
+    assert asyncio.run(scene()) == "baseline low high high low high low low high"

@@ -1,5 +1,6 @@
 """From `cogmeter demo` through a shortened calibration, in Chromium. The wearer is simulated."""
 
+import contextlib
 import json
 import os
 import re
@@ -9,10 +10,15 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
+from cogmeter.calibration.procedure import BASELINE, BLOCK, DONE
+from cogmeter.daemon.outputs import build_recorder
+from cogmeter.demo.wearer import INFO, DemoWearer
 from cogmeter.models.bundle import load_model
-from cogmeter.people.person import person_id
+from cogmeter.people.calibrations import CalibrationPlan, RecordedSpan, StoredCalibration, lay_out
+from cogmeter.people.person import enrol, person_id
 from cogmeter.training.datasets.manifest import read_manifest
-from support.browser import assert_fits_a_phone, chromium, page_opener  # noqa: F401
+from support.browser import assert_fits_a_phone, chromium, open_page  # noqa: F401
+from support.lsl import joined
 from support.processes import cogmeter
 
 SHORT = "?blocks={}&block_s={}&prepare_s=0.5&baseline_s=5&seed=1#/calibrate"
@@ -20,6 +26,8 @@ YIELDING_MS = 400_000  # Training gives way to everything else on the machine.
 NAME = "<b>Ann</b>"
 SPACE = "dispatchEvent(new KeyboardEvent('keydown', { code: 'Space' }))"
 TOUCH = "document.querySelector('.answer')?.dispatchEvent(new PointerEvent('pointerdown'))"
+# Without a graphics card, the sliding figures would take more processor time than all the rest.
+STILL = "void (Element.prototype.animate = () => new Animation())"
 
 
 def demo(*options):
@@ -57,44 +65,71 @@ def answers(calibration):
     return [each.get("hit", 0) + each.get("false_alarm", 0) for each in counts]
 
 
-@pytest.fixture(scope="module")
-def under_way(chromium):  # noqa: F811
-    """The address and the page of each wearer. The blocks take real time, so both run at once.
+@pytest.fixture
+def begin(open_page):  # noqa: F811
+    """Starts the demo and a calibration in it, and gives the address and the page."""
+    with contextlib.ExitStack() as stack:
 
-    The first learns from labelled blocks. The second's are too short for that, so it is trained.
-    Which signal falls in which block depends on timing, so each plan leaves little to luck. With
-    blocks of 8 s, shorter than the model's window, the first would often fail.
-    """
-    with (
-        demo() as responsive,
-        demo("--unresponsive") as unresponsive,
-        page_opener(chromium) as show,
-    ):
-        begun = []
-        wearers = [(responsive, "sequence", 8, 11, SPACE), (unresponsive, "nback", 12, 5.5, TOUCH)]
-        for run, task, n_blocks, block_s, answer in wearers:
-            url = address_of(run)
-            page = show(f"{url}/{SHORT.format(n_blocks, block_s)}")
+        def begin(task, n_blocks, block_s, answer, *options):
+            url = address_of(stack.enter_context(demo(*options)))
+            page = open_page(f"{url}/{SHORT.format(n_blocks, block_s)}")
+            page.add_init_script(STILL)
+            page.evaluate(STILL)
             expect(page.get_by_text("changes the usual plan")).to_be_visible()
             assert page.get_by_text("could be chance").is_visible() == (block_s < 8)
             page.get_by_label("Task").select_option(task)
             page.get_by_label("Name").fill(NAME)
             page.keyboard.press("Enter")
             take_part(page, answer)
-            begun.append((url, page))
-        yield begun
+            return url, page
+
+        yield begin
 
 
-def test_a_calibration_ends_in_live_estimates_from_the_new_model(under_way):
-    url, page = under_way[0]
+def store_unresponsive_blocks(plan):
+    """Stores the whole of a calibration but its verdict, with the same samples in every run.
+
+    The verdict is a statistical test. On live signal, where timing decides which samples fall in
+    which block, it would now and then find a response by luck.
+    """
+    stored = StoredCalibration.begin(enrol(NAME), plan, list(INFO.channels), is_simulated=True)
+    wearer, end_s = DemoWearer(responds=False), 0.0
+    chunks = wearer.chunks()
+    with build_recorder(stored.folder, "demo") as recorder:
+        recorder.begin("simulated", INFO)
+
+        def play(marker, seconds):
+            nonlocal end_s
+            wearer.on_marker(end_s, marker)
+            end_s += seconds
+            parts = [next(chunks)]
+            while parts[-1].times_s[-1] < end_s:
+                parts.append(next(chunks))
+            recorder.chunk(joined(parts))
+
+        spans = [("baseline", 0.0, plan.baseline_s)]
+        play(BASELINE, plan.baseline_s)
+        for block in lay_out(plan):
+            play(DONE, plan.prepare_s)
+            spans.append((block.level, end_s, end_s + plan.block_s))
+            play(BLOCK[block.level], plan.block_s)
+        play(DONE, plan.prepare_s)
+    (path,) = recorder.paths
+    for label, start_s, stop_s in spans:
+        stored.add(RecordedSpan(label=label, file=path.name, start_s=start_s, stop_s=stop_s))
+
+
+def test_a_calibration_ends_in_live_estimates_from_the_new_model(begin):
+    # It usually stops after half of these blocks, and the others make up for bad luck. Blocks of
+    # 8 s would be shorter than the model's window, and would often fail.
+    url, page = begin("sequence", 16, 11, SPACE)
     reach(page, "block")
     page.reload()
     reach(page, "paused")
     take_part(page, SPACE)
     reach(page, "verdict")
-    # Eight blocks are the fewest that can show `works`, so either verdict is right.
     expect(page.locator("h1")).to_have_text(re.compile(f"(Works|Weak) for {NAME}"))
-    expect(page.get_by_text(re.compile(r"^Right on \d of \d blocks"))).to_be_visible()
+    expect(page.get_by_text(re.compile(r"^Right on \d+ of \d+ blocks"))).to_be_visible()
     expect(page.get_by_text("how much they blink")).to_be_visible()
     assert_fits_a_phone(page)
     page.get_by_role("button", name="Use this model now").click()
@@ -123,8 +158,18 @@ def test_a_calibration_ends_in_live_estimates_from_the_new_model(under_way):
     assert_fits_a_phone(page)
 
 
-def test_a_wearer_who_does_not_respond_is_told_so(under_way):
-    url, page = under_way[1]
+def test_a_wearer_who_does_not_respond_is_told_so(begin, monkeypatch):
+    url, page = begin("nback", 12, 5.5, TOUCH, "--unresponsive")
+    expect(page.locator("h1")).to_have_text(re.compile(r"Block [3-9] of 12"))
+    page.request.delete(f"{url}/api/headsets/demo/calibration")
+    reach(page, "stopped")
+    [begun] = get(f"{url}/api/people")["people"][0]["calibrations"]
+    assert all(answers(begun))
+
+    monkeypatch.setenv("COGMETER_DATA_DIR", begun["folder"].rpartition("people")[0])
+    store_unresponsive_blocks(CalibrationPlan(**begun["plan"]))
+    page.get_by_role("button", name="Start again").click()
+    page.get_by_role("button", name="Train from 12 blocks").click()
     reach(page, "verdict")
     assert page.locator("h1").inner_text() == f"Does not work for {NAME}"
     assert page.get_by_text("What to try: Try the sequence task").is_visible()
@@ -133,6 +178,5 @@ def test_a_wearer_who_does_not_respond_is_told_so(under_way):
     assert "cannot go live" in refusal.json()["error"]
     [person] = get(f"{url}/api/people")["people"]
     assert person["kept"] is None
-    assert all(answers(person["calibrations"][0]))
     assert history(url)[-1][3] == "workload"
     assert not any("personal" in x for x in get(f"{url}/api/headsets/demo/models")["models"])
