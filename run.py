@@ -3,6 +3,7 @@
 python3 run.py demo          any cogmeter command, with its options
 python3 run.py test          the tests, with any of pytest's options
 python3 run.py test --quick  only the tests that take a moment
+python3 run.py test --full   also the guides and the comparison recipes
 python3 run.py lint          ruff, mypy, import-linter, and ESLint and tsc for JavaScript
 python3 run.py lint mypy     one of ruff, mypy, lint-imports and javascript, with its options
 """

@@ -1,10 +1,12 @@
 """What every test shares: LSL kept on this machine, seeded properties, and outside data.
 
 `--quick` leaves out the slow folders and files, the files that use a slow helper, the tests that
-read the public recordings, and whatever is marked `slow`.
+read the public recordings, and whatever is marked `slow`. What is marked `full` runs only with
+`--full`, or if its file is named on the command line.
 """
 
 import atexit
+import gc
 import os
 import re
 import tempfile
@@ -54,6 +56,7 @@ _lsl_config = Path(_lsl_folder.name, "lsl_api.cfg")
 _lsl_config.write_text(loopback_config(f"tests-{os.getpid()}", LSL_PORTS))
 os.environ["LSLAPICFG"] = str(_lsl_config)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 for _name in [name for name in os.environ if name.startswith("COGMETER_")]:
     del os.environ[_name]
 
@@ -63,10 +66,27 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="only the tests that take a moment")
+    parser.addoption("--full", action="store_true", help="also the tests that are marked `full`")
+
+
+def pytest_configure(config):
+    # The daemon trains and makes reports at this priority. Beside busy workers of the usual
+    # priority, that would take minutes.
+    if hasattr(config, "workerinput") and hasattr(os, "nice"):
+        os.nice(10)
+
+
+def pytest_report_header(config):
+    if not config.getoption("full"):
+        return "--full adds the guides and the comparison recipes"
+    return None
 
 
 def pytest_ignore_collect(collection_path, config):
     # Slow files are not even imported, because their libraries take seconds to load.
+    source = collection_path.read_text("utf-8") if collection_path.match("test_*.py") else ""
+    if "\npytestmark = pytest.mark.full\n" in source and not config.getoption("full"):
+        return True
     if not config.getoption("quick"):
         return None
     if collection_path.parent == TESTS and collection_path.name in SLOW_FOLDERS:
@@ -75,18 +95,26 @@ def pytest_ignore_collect(collection_path, config):
         collection_path.parent.name, ()
     ):
         return True
-    if collection_path.match("test_*.py") and SLOW_HELPER.search(
-        collection_path.read_text("utf-8")
-    ):
+    if SLOW_HELPER.search(source):
         return True
     return None  # False would overrule pytest's own reasons to ignore a path.
 
 
 def pytest_collection_modifyitems(config, items):
+    left_out = set()
     if config.getoption("quick"):
-        slow = {x for x in items if "shared_data" in x.fixturenames or x.get_closest_marker("slow")}
-        config.hook.pytest_deselected(items=list(slow))
-        items[:] = [x for x in items if x not in slow]
+        left_out |= {
+            x for x in items if "shared_data" in x.fixturenames or x.get_closest_marker("slow")
+        }
+    if not config.getoption("full"):
+        named = {Path(argument.partition("::")[0]).resolve() for argument in config.args}
+        left_out |= {x for x in items if x.get_closest_marker("full") and x.path not in named}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [x for x in items if x not in left_out]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each collection of garbage would go through all the libraries again.
 
 
 @pytest.fixture(scope="session")

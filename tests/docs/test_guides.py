@@ -4,10 +4,13 @@ import csv
 import re
 from statistics import mean
 
+import pytest
 from playwright.sync_api import expect
 
 from support.browser import chromium, open_page  # noqa: F401
 from support.guides import Guide, press, until_printed
+
+pytestmark = pytest.mark.full
 
 SPEED = 12
 # Both at one moment, since the panel changes every second at this speed.

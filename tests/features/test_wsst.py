@@ -18,6 +18,7 @@ def error(actual, expected):
     return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.full
 def test_the_transform_agrees_with_ssqueezepy(monkeypatch):
     monkeypatch.setenv("SSQ_PARALLEL", "0")
     from ssqueezepy import Wavelet, issq_cwt, ssq_cwt

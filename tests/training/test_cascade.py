@@ -24,6 +24,7 @@ from cogmeter.training.recipes.cascade import (
 from cogmeter.training.report.page import html_report
 from cogmeter.training.report.tables import print_evaluation
 from cogmeter.training.train import train
+from support.recipes import by_tier
 from support.resting import resting
 from support.signals import write_edf
 
@@ -74,7 +75,7 @@ def people(name, counts, seed):
 
 
 @pytest.mark.parametrize("n_classes", [2, 3, 4])
-@pytest.mark.parametrize("name", [*CASCADES, "rest"])
+@pytest.mark.parametrize("name", by_tier([*CASCADES, "rest"]))
 def test_the_export_equals_the_estimators_and_knows_new_people(name, n_classes):
     fitted = load_recipe(name).fit(*people(name, [12] * n_classes, 0))
     unseen, _ = people(name, [10] * n_classes, 1)
@@ -86,6 +87,7 @@ def test_the_export_equals_the_estimators_and_knows_new_people(name, n_classes):
         assert np.mean(found.argmax(axis=1) == unseen.level) > 0.85
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["reference-cascade", "reference-cascade-ann"])
 def test_a_large_group_is_not_favoured(name):
     examples, spec = people(name, [80, 20, 10], 0)
@@ -105,12 +107,14 @@ def study(tmp_path_factory):
     return folder / "manifest.csv"
 
 
+@pytest.mark.full
 def test_a_trained_cascade_loads_and_screens(study, tmp_path, capsys):
     train(study, "parafac-cascade", validate=False, n_jobs=1).save(tmp_path / "a.cogmodel")
     score(study.with_name("2.edf"), [str(tmp_path / "a.cogmodel")], screening=True)
     assert json.loads(capsys.readouterr().out)["probabilities"]["severe"] > 0.5
 
 
+@pytest.mark.full
 def test_the_report_has_both_steps_and_says_once_that_it_is_not_a_diagnosis(
     study, capsys, tmp_path
 ):

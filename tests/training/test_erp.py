@@ -17,6 +17,7 @@ from cogmeter.training.export import Graph, logarithm
 from cogmeter.training.recipes import RECIPES, load_recipe
 from cogmeter.training.recipes.erp import block_toeplitz_covariance
 from cogmeter.training.studies import feature_spec, open_study
+from support.recipes import by_tier
 from support.signals import of_kind, shipped
 from support.studies import write_oddball, write_oddball_load
 
@@ -44,7 +45,7 @@ def manifest_of(folder, paths):
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
-@pytest.mark.parametrize("name", SHALLOW)
+@pytest.mark.parametrize("name", by_tier(SHALLOW))
 def test_the_exported_graph_equals_the_fitted_estimators(name, n_classes):
     rng, level = np.random.default_rng(0), np.arange(90) % n_classes
     epochs = 10 * rng.normal(size=(90, 4, 52)) + 5 * rng.normal(size=(n_classes, 4, 52))[level]
@@ -120,6 +121,7 @@ def test_simulated_load_shows_in_the_responses_to_targets_beside_workload(tmp_pa
     assert of_kind(messages, "workload")
 
 
+@pytest.mark.full
 def test_the_running_estimate_finds_a_simulated_p300_with_the_papers_settings(tmp_path):
     settings = {"stop_s": 1.5, "filter": "wsst"}
     model = cogmeter.train(

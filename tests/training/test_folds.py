@@ -1,6 +1,7 @@
 """Nothing of what is tested may reach training."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from cogmeter.training.evaluation.splits import (
 )
 from cogmeter.training.evaluation.validation import Target, Trainer
 from cogmeter.training.recipes import RECIPES, load_recipe, parafac
+from support.recipes import MAIN_RECIPES, by_tier
 from support.signals import write_study
 
 # The networks are for other kinds, and loading them would import PyTorch.
@@ -28,7 +30,8 @@ WORKLOAD = [
     for name, place in RECIPES.items()
     if not place.startswith("networks:") and load_recipe(name).kind == "workload"
 ]
-NAMES = (*WORKLOAD, "population")
+MAIN = (*(name for name in WORKLOAD if name in MAIN_RECIPES), "population")
+COMPARED = tuple(name for name in WORKLOAD if name not in MAIN_RECIPES)
 
 
 def outline(*people):
@@ -96,20 +99,27 @@ def test_a_pooled_person_weighs_half_and_is_in_every_inner_fold():
 
 @pytest.fixture(scope="module")
 def prepared(tmp_path_factory):
+    """Gives a recipe's trainer and examples. The recipes of a tier share one pass of the signal."""
     manifest = write_study(tmp_path_factory.mktemp("study"), 2, 1, ("low", "high") * 8)
     dataset = WorkloadDataset.open(manifest, ReadOptions())
-    recipes = [load_recipe(name).suited(is_personal=True) for name in WORKLOAD]
-    recipes.append(load_recipe("workload"))
-    # The wavelet transform takes longer than all other features together, and is per electrode.
-    caps = [("Fp1", "O1") if name == "wsst" else dataset.channels for name in NAMES]
-    specs = [
-        FeatureSpec(x.features(dataset.bandwidth_hz), x.window_s, cap, 1)
-        for x, cap in zip(recipes, caps, strict=True)
-    ]
-    trainers = [
-        Trainer(*x, dataset.classes, dataset.subjects) for x in zip(recipes, specs, strict=True)
-    ]
-    return dict(zip(NAMES, zip(trainers, dataset.examples(specs, 1), strict=True), strict=True))
+
+    def trainer(name):
+        if name == "population":
+            recipe = load_recipe("workload")
+        else:
+            recipe = load_recipe(name).suited(is_personal=True)
+        # The wavelet transform takes longer than all other features together, and is per electrode.
+        cap = ("Fp1", "O1") if name == "wsst" else dataset.channels
+        spec = FeatureSpec(recipe.features(dataset.bandwidth_hz), recipe.window_s, cap, 1)
+        return Trainer(recipe, spec, dataset.classes, dataset.subjects)
+
+    @cache
+    def tier(names):
+        trainers = [trainer(name) for name in names]
+        examples = dataset.examples([x.spec for x in trainers], 1)
+        return dict(zip(names, zip(trainers, examples, strict=True), strict=True))
+
+    return lambda name: tier(MAIN if name in MAIN else COMPARED)[name]
 
 
 def permuted(examples):
@@ -124,24 +134,24 @@ def auc(trainer, examples, leak=False):
     return measure(trainer.cross_validate(examples, plan, 1).predictions).auc
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*MAIN, *by_tier(COMPARED)])
 def test_with_labels_permuted_by_block_each_workload_recipe_falls_to_chance(
     prepared, name, monkeypatch
 ):
     monkeypatch.setattr(parafac, "_ATOM_COUNTS", (2, 4))  # Still a choice, and far quicker.
-    trainer, examples = prepared[name]
+    trainer, examples = prepared(name)
     assert auc(trainer, examples) > 0.85
     assert 0.3 < auc(trainer, permuted(examples)) < 0.67
 
 
-@pytest.mark.parametrize("name", ["workload", "spectral-lda", "tangent"])
+@pytest.mark.parametrize("name", by_tier(["workload", "spectral-lda", "tangent"]))
 def test_a_leak_would_be_caught(prepared, name):
-    trainer, examples = prepared[name]
+    trainer, examples = prepared(name)
     assert auc(trainer, permuted(examples), leak=True) > 0.67
 
 
 def test_a_folds_threshold_owes_nothing_to_its_test_signal(prepared):
-    trainer, examples = prepared["workload"]
+    trainer, examples = prepared("workload")
     trainer = replace(trainer, target=Target("sensitivity", 0.7))
     plan = SplitStrategy("block", most_folds=2).plan(examples)
     table, thresholds, _ = trainer.cross_validate(examples, plan, 1)

@@ -26,6 +26,8 @@ from cogmeter.training.recipes.recipe import calibrate
 from cogmeter.training.train import train
 from support.studies import write_assr, write_oddball
 
+pytestmark = pytest.mark.full
+
 DESIGNS = {
     "tt-fc": erp.fully_connected_design(erp.factorised),
     "tt-lstm": erp.recurrent_design(erp.factorised),

@@ -23,6 +23,7 @@ from cogmeter.training.recipes.parafac import compress, decompose, projection, s
 from cogmeter.training.recipes.spectral_lda import rank_terms, with_constant
 from cogmeter.training.recipes.workload import mirrored_columns
 from cogmeter.training.train import train
+from support.recipes import by_tier
 from support.signals import EIGHT, loads, messages_for, simulate, write_edf, write_study
 
 NAMES = ("spectral-lda", "parafac-psd", "parafac-coherence", "mdm", "tangent", "wsst", "plain")
@@ -53,6 +54,7 @@ def three_levels(tmp_path_factory):
     return {n: (x[x.is_scored], spec) for n, x, spec in zip(NAMES, examples, specs, strict=True)}
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("n_levels", [2, 3])
 @pytest.mark.parametrize("name", NAMES)
 def test_the_export_agrees_with_the_fitted_estimator(three_levels, name, n_levels):
@@ -68,7 +70,7 @@ def test_the_export_agrees_with_the_fitted_estimator(three_levels, name, n_level
 
 
 @pytest.mark.parametrize("is_dead", [False, True])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", by_tier(NAMES))
 def test_a_saved_model_follows_load_in_a_new_session(trained, tmp_path, name, is_dead):
     trained(name).save(tmp_path / "ann.cogmodel")
     samples = simulate(62, seed=7, load=lambda t: t > 37)
@@ -80,6 +82,7 @@ def test_a_saved_model_follows_load_in_a_new_session(trained, tmp_path, name, is
     assert loads(messages, 22, 37).mean() < 0.5 < loads(messages, 47).mean()
 
 
+@pytest.mark.full
 def test_coherence_on_a_large_cap_keeps_to_the_ten_twenty_sites(tmp_path):
     rows = ("F", "FC", "C", "CP", "P")
     cap = ["Fp1", "Fp2", "F7", "F8", "T7", "T8", "P7", "P8", "O1", "O2"]
@@ -99,6 +102,7 @@ def test_coherence_on_a_large_cap_keeps_to_the_ten_twenty_sites(tmp_path):
     assert loads(messages, 20, 27).mean() < loads(messages, 36).mean()
 
 
+@pytest.mark.full
 def test_dropped_bands_and_chosen_features_are_named(three_levels):
     examples, spec = three_levels["spectral-lda"]
     features = np.random.default_rng(0).standard_normal(examples.features.shape)
@@ -138,6 +142,7 @@ def test_parafac_recovers_planted_atoms_and_their_time_courses():
         assert abs(np.corrcoef(planted, fitted)[:3, 3:]).max(axis=1).min() > 0.99
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["parafac-psd", "parafac-coherence"])
 def test_atoms_are_repeatable_and_come_from_separate_epochs(three_levels, name):
     examples, spec = three_levels[name]
@@ -181,6 +186,7 @@ def test_bad_centroids_are_refused(trained, tmp_path, content, cause):
         load_model(tmp_path / "bad.cogmodel")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
