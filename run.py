@@ -3,7 +3,7 @@
 python3 run.py demo          any cogmeter command, with its options
 python3 run.py test          the tests, with any of pytest's options
 python3 run.py test --quick  only the tests that take a moment
-python3 run.py test --full   also the guides and the comparison recipes
+python3 run.py test --full   also the guides, the comparison recipes and the accuracy checks
 python3 run.py lint          ruff, mypy, import-linter, and ESLint and tsc for JavaScript
 python3 run.py lint mypy     one of ruff, mypy, lint-imports and javascript, with its options
 """
@@ -71,8 +71,10 @@ def main(arguments: list[str]) -> int:
         # The tests start hundreds of processes, and each would compile the package again.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         # Slow tests wait on other processes, so more workers than cores still pay.
-        workers = f"--numprocesses={2 if '--quick' in arguments else 4}"
-        return call("pytest", workers, "--dist=worksteal", *arguments[1:], cwd=ROOT)
+        workers = f"--numprocesses={2 if '--quick' in arguments else 5}"
+        # A file stays with one worker, which makes its fixtures once. conftest.py gives the order.
+        by_file = ("--dist=loadfile", "--no-loadscope-reorder")
+        return call("pytest", workers, *by_file, *arguments[1:], cwd=ROOT)
     if arguments[0] == "lint":
         chosen, tools = arguments[1:], sorted({check[0] for check in CHECKS})
         if chosen and chosen[0] not in tools:

@@ -10,6 +10,7 @@ import gc
 import os
 import re
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -78,7 +79,7 @@ def pytest_configure(config):
 
 def pytest_report_header(config):
     if not config.getoption("full"):
-        return "--full adds the guides and the comparison recipes"
+        return "--full adds the guides, the comparison recipes and the accuracy checks"
     return None
 
 
@@ -110,7 +111,14 @@ def pytest_collection_modifyitems(config, items):
         named = {Path(argument.partition("::")[0]).resolve() for argument in config.args}
         left_out |= {x for x in items if x.get_closest_marker("full") and x.path not in named}
     config.hook.pytest_deselected(items=list(left_out))
-    items[:] = [x for x in items if x not in left_out]
+    items[:] = sorted((x for x in items if x not in left_out), key=lambda x: _turn(x.path))
+
+
+@cache
+def _turn(path):
+    """Files that wait for other processes go first, so that the run ends with every core busy."""
+    helpers = SLOW_HELPER.findall(path.read_text("utf-8"))
+    return "browser" not in helpers, not helpers, path.parent.name not in SLOW_FOLDERS
 
 
 def pytest_collection_finish():

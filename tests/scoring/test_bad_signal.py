@@ -139,6 +139,7 @@ def test_blinks_are_removed_whether_or_not_the_baseline_had_any(first_blink_s):
     assert left_uv[:, 0].std() < 0.25 * blinks_uv[33 * RATE :, 0].std()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("montage", MONTAGES)
 def test_blinks_added_to_a_real_recording_barely_move_the_load(shared_data, montage):
     clean_uv, info = read(shared_data / "arithmetic" / "s01-rest.edf", MONTAGES[montage].split())
@@ -159,6 +160,7 @@ def test_real_clenches_and_movements_are_withheld_and_the_clean_span_is_not(shar
         assert np.nanmax(loads(messages, start_s, stop_s)) < before + 0.05
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("pattern", "share"), [("arithmetic/*-task", 0.9), ("nback-runs/*", 0.8)])
 def test_most_real_signal_is_scored(shared_data, pattern, share):
     files = sorted(shared_data.glob(f"{pattern}.edf"))[::3]

@@ -11,6 +11,8 @@ from cogmeter.training.evaluation.validation import Trainer
 from support.processes import Child
 from support.signals import write_study
 
+pytestmark = pytest.mark.full
+
 HTTP = "127.0.0.1:0"  # Even with no dashboard Dask serves HTTP, by default on every interface.
 
 

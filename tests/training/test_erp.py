@@ -83,6 +83,7 @@ def test_the_toeplitz_covariance_recovers_a_lagged_coupling():
     )
 
 
+@pytest.mark.full
 def test_erp_reaches_its_auc_from_the_first_half_to_the_second(shared_data, tmp_path):
     schema = json.loads((files("cogmeter.scoring") / "message.schema.json").read_text())
     aucs = []

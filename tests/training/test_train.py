@@ -37,6 +37,7 @@ def test_a_trained_model_scores_a_new_simulated_session(study, tmp_path):
     assert loads(messages, 20, 30).mean() < 0.3 < 0.7 < loads(messages, 40).mean()
 
 
+@pytest.mark.full
 def test_the_recipe_reaches_its_accuracy_on_people_left_out(shared_data):
     dataset = WorkloadDataset.open(shared_data / "arithmetic" / "manifest.csv", ReadOptions())
     recipe = load_recipe("workload")
