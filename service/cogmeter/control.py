@@ -76,7 +76,7 @@ class HeadsetStatus:
     broker: str
     broker_connected: bool
     latest: Mapping[str, Message]
-    """The newest estimate of each kind."""
+    """The newest estimate of each kind. Of several workload models, it is the first one's."""
     silent_s: float
     """How long ago the last message of any kind or state was produced."""
     estimates: Mapping[tuple[str, str], int]
@@ -88,6 +88,8 @@ class HeadsetStatus:
     input: StreamStatus = StreamStatus()
     history_failure: str | None = None
     """What is wrong with the database."""
+    save_failure: str | None = None
+    """Why what is learnt is not being stored."""
     id_clash: bool = False
     """Another daemon publishes under this id on the same broker."""
     broker_failure: Mapping[str, str] | None = None
@@ -128,6 +130,10 @@ class HeadsetControl(Protocol):
     @property
     def baseline_seconds(self) -> float: ...
 
+    @property
+    def window_seconds(self) -> float | None:
+        """The window that replaces the models' own, if one does."""
+
     def status(self) -> HeadsetStatus: ...
 
     async def retake_baseline(self) -> None: ...
@@ -135,103 +141,59 @@ class HeadsetControl(Protocol):
     async def use_model(self, name_or_path: str | Path) -> Model:
         """Load a model in place of those of its kind, without a gap in the estimates.
 
-        Parameters
-        ----------
-        name_or_path : str or Path
-            A shipped model or a bundle. Never pass a path that came from a browser.
+        While learning, it goes on from what it has learnt from the wearer. Never pass a path that
+        came from a browser.
         """
 
     async def set_candidate(self, model: Model | None) -> None:
-        """Score a model that learns from labels of its own, and is not published.
-
-        Parameters
-        ----------
-        model : Model or None
-            It takes the place of any other candidate. None leaves none.
-        """
+        """Score a model unpublished, on labels of its own, in place of any other candidate."""
 
     async def with_candidate(self, action: Callable[[TrustTracker], _T]) -> _T:
-        """Label the candidate's blocks, or read what they have shown.
-
-        Parameters
-        ----------
-        action : callable
-            Called between two hops, in a thread. What it returns or raises is passed on.
-        """
+        """Label the candidate's blocks, or read what they show. `action` runs in a thread."""
 
     async def promote_candidate(self, model: Model) -> None:
-        """As `use_model`, for the candidate, which keeps its session and so its trust.
-
-        Parameters
-        ----------
-        model : Model
-            The model that it began as, or one that was saved from it.
-        """
+        """As `use_model`, for the candidate, which keeps its session and so its trust."""
 
     def trust_in(self, model: Model) -> Trust:
-        """How far a model can be trusted for the present wearer.
-
-        Parameters
-        ----------
-        model : Model
-            One of `models` that measures load.
-        """
+        """How far a model can be trusted for the present wearer."""
 
     def label(self, label: Label) -> None:
-        """Send a label, stamped now, to wherever `mark` sends a stimulus.
-
-        Parameters
-        ----------
-        label : {"low", "high", "none", "undo"}
-            It shows in `label_status` about a second later.
-        """
+        """Send a label, stamped now, as `mark` does. It shows in `label_status` a second later."""
 
     def label_status(self) -> dict[str, Message]:
-        """The evidence from labelled blocks by model name, as `Pipeline.label_status` gives it."""
+        """By model name, `Pipeline.label_status` with `unsaved_blocks` and `save_failure`."""
 
     async def set_learning(self, learn: bool) -> None:
-        """Start or stop learning from labelled blocks. What has been learnt stays.
-
-        Parameters
-        ----------
-        learn : bool
-            While there is a `wearer`, what is learnt is stored under their name.
-        """
+        """Start or stop learning. What is learnt stays, and is stored if there is a `wearer`."""
 
     async def learnt_models(self) -> list[Model]:
         """Each workload model with what it has learnt from the wearer, ready to be saved."""
 
-    async def reset_learning(self) -> None:
-        """Go back to the models as they were before learning, and remove the wearer's copies."""
+    async def wait_until_saved(self) -> None:
+        """Return once what has been learnt is on the disk, or has failed to get there."""
+
+    async def reset_learning(self, model_name: str | None = None) -> None:
+        """Make one model, or all, forget their labels, and remove the wearer's learnt copies.
+
+        A calibration stays. A model with nothing to forget keeps its trust.
+        """
 
     @property
     def wearer(self) -> str | None:
         """Whom `trust` is about; None if nobody has been named."""
 
     async def set_wearer(self, name: str) -> None:
-        """Say who wears the headset from now on.
-
-        Parameters
-        ----------
-        name : str
-            Whom `trust` is about. Sittings still go to the usual wearer.
-        """
+        """Say whom `trust` is about from now on. Sittings still go to the usual wearer."""
 
     async def set_montage(self, text: str) -> None:
-        """Name the stream's channels, and open it again.
-
-        Parameters
-        ----------
-        text : str
-            Electrode names, as `--montage` takes them.
-        """
+        """Name the stream's channels, as `--montage` does, and open it again."""
 
     @property
     def history(self) -> History:
         """Its calls block on the disk: make them in a thread."""
 
     @property
-    def person(self) -> str:
+    def sitting_person(self) -> str:
         """Whose sitting is running; otherwise the usual wearer, as `--person` names them."""
 
     @property
@@ -243,14 +205,9 @@ class HeadsetControl(Protocol):
         """Why the running or next sitting will not count, such as "a replay"."""
 
     async def start_sitting(self, person: str | None = None) -> None:
-        """Start a sitting in place of any in progress, loading `rest` if need be.
+        """Start a sitting of `person`, or else the usual wearer, in place of any in progress.
 
-        The `rest` message reaches subscribers once it is in the history.
-
-        Parameters
-        ----------
-        person : str or None
-            Who sits this once. None is the usual wearer.
+        It loads `rest` if need be. Subscribers get the result once it is in the history.
         """
 
     async def cancel_sitting(self) -> None:
@@ -272,22 +229,10 @@ class HeadsetControl(Protocol):
         """The newest quality report, and the newest scored answer to each kind of marker."""
 
     def mark(self, marker: Marker) -> None:
-        """Send a stimulus to the pipeline, the recordings and `cogmeter-<id>-stimuli` on LSL.
-
-        Parameters
-        ----------
-        marker : Marker
-            Stamped with this machine's LSL clock.
-        """
+        """Send a stimulus, on this machine's LSL clock, to the pipeline, the recordings and LSL."""
 
     def mark_now(self, text: str) -> None:
-        """As `mark`, stamped as `label` stamps.
-
-        Parameters
-        ----------
-        text : str
-            The marker's text.
-        """
+        """As `mark`, stamped as `label` stamps."""
 
     async def start_recording(self) -> None:
         """Record into the `--record` folder, or else the data folder. Refused while one runs."""
@@ -299,13 +244,7 @@ class HeadsetControl(Protocol):
         """This headset's files in that folder, newest first, less the one being written."""
 
     def record(self, folder: Path) -> AbstractAsyncContextManager[ActiveRecording]:
-        """Record signal, markers and estimates for the length of the block.
-
-        Parameters
-        ----------
-        folder : Path
-            Where the XDF files go. It is created if need be.
-        """
+        """Record signal, markers and estimates into a folder, for the length of the block."""
 
 
 Headsets: TypeAlias = Mapping[str, HeadsetControl]
@@ -317,20 +256,7 @@ class NotFound(UserError):
 
 
 def headset_of(request: web.Request, headsets: Headsets) -> HeadsetControl:
-    """The headset that a request is about.
-
-    Parameters
-    ----------
-    request : web.Request
-        Its route has an `{id}`.
-    headsets : Headsets
-        Those that the daemon serves.
-
-    Raises
-    ------
-    NotFound
-        If none has that id.
-    """
+    """The headset of a request's `{id}`. Raises `NotFound`."""
     wanted = request.match_info["id"]
     if wanted not in headsets:
         raise NotFound(f"There is no headset {wanted!r}. /api/headsets lists them.")

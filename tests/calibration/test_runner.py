@@ -21,9 +21,8 @@ from cogmeter.people.calibrations import (
     BlockEvidence,
     CalibrationPlan,
     CalibrationResult,
-    best_calibration,
-    calibrations_of,
 )
+from cogmeter.people.catalogue import best_model
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sinks.broadcast import Broadcast
 from support.clocks import SteppedClock
@@ -76,7 +75,10 @@ class Headset:
         self.has_candidate = model is not None
 
     async def with_candidate(self, action):
-        return action(self.pipeline.candidate.tracker)
+        return action(self.pipeline.wearer.require_candidate().tracker)
+
+    async def wait_until_saved(self):
+        pass
 
     async def promote_candidate(self, model):
         self.pipeline.promote_candidate(model)
@@ -158,7 +160,7 @@ def test_a_wearer_who_does_not_respond_changes_no_model(wear):
         calibration = CalibrationRunner(headset, "Ann", PLAN, clock=headset.clock)
         state = await take_part(headset, calibration)
         assert state["calibration"]["result"]["outcome"] == "does not work"
-        assert best_calibration(calibrations_of(people.find("Ann"))) is None
+        assert best_model("Ann") is None
         with pytest.raises(UserError, match="cannot go live"):
             await calibration.go_live()
         assert headset.latest() == ("workload", "untested")
@@ -176,7 +178,7 @@ def test_a_returning_person_goes_live_and_only_a_passed_check_gives_works(
 ):
     sample = Path(__file__).parents[1] / "stored" / "format-2" / "person"
     shutil.copytree(sample, people.folder_of("Ann"))
-    stored = best_calibration(calibrations_of(people.find("Ann")))
+    stored = best_model("Ann").calibration
     assert (stored.record.format, stored.record.result.outcome) == (2, "works")
     assert stored.record.result.evidence.blocks == len(stored.record.stretches) - 1
     saved = stored.model.read_bytes()
@@ -184,7 +186,14 @@ def test_a_returning_person_goes_live_and_only_a_passed_check_gives_works(
     async def scene():
         headset = wear(responds=responds)
         calibration = CalibrationRunner(
-            headset, "Ann", PLAN, "returning", stored, with_check=True, clock=headset.clock
+            headset,
+            "Ann",
+            PLAN,
+            "returning",
+            stored,
+            model=stored.model,
+            with_check=True,
+            clock=headset.clock,
         )
         with pytest.raises(UserError, match="no check to skip"):
             calibration.skip_check()

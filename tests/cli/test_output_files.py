@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from cogmeter.cli.main import app
 from cogmeter.cli.output_files import check_output
 from cogmeter.errors import UserError
+from cogmeter.people.catalogue import learnt_of
 from cogmeter.people.history import History
-from cogmeter.people.learnt import learnt_of
 from support.home import rest_message
 from support.signals import shipped, simulate, write_edf
 

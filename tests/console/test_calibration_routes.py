@@ -21,14 +21,15 @@ from cogmeter.people.calibrations import (
     RecordedSpan,
     StoredCalibration,
 )
-from cogmeter.people.personal_models import model_choices, model_labels
+from cogmeter.people.catalogue import model_choices, model_labels
 from cogmeter.sinks.broadcast import Broadcast
 from support.clocks import StoppedClock
 from support.processes import eventually
+from support.signals import shipped
 
 
 class Headset:
-    id, info = "a", SignalInfo(("Fz",), 250.0)
+    id, info, window_seconds = "a", SignalInfo(("Fz",), 250.0), None
 
     def __init__(self):
         self.clock, self.markers, self.used, self.recording = StoppedClock(), [], [], None
@@ -50,6 +51,9 @@ class Headset:
     async def set_candidate(self, model):
         if model:
             raise UserError("It cannot use one electrode.")
+
+    async def wait_until_saved(self):
+        pass
 
     async def use_model(self, path):
         self.used.append(path)
@@ -146,7 +150,7 @@ def test_a_lost_signal_pauses_and_a_full_disk_stops(play):
 
 def test_an_interrupted_calibration_is_trained_and_goes_live_after_a_baseline(play, monkeypatch):
     async def train(stored):
-        stored.model.touch()
+        shipped().save(stored.model)
         return CalibrationResult(outcome="works", reason="", advice="")
 
     async def scene(headset, ask, reach):
@@ -184,7 +188,7 @@ def test_a_headset_that_left_and_came_back_ends_its_calibration_and_can_begin_an
 def test_only_models_that_may_go_live_are_on_offer_and_under_their_persons_name(play):
     for outcome in ("weak", "does not work", None):
         stored = saved(8)
-        stored.model.touch()
+        shipped().save(stored.model)
         if outcome:
             stored.conclude(CalibrationResult(outcome=outcome, reason="", advice=""))
     [(name, label)] = model_labels().items()

@@ -207,11 +207,11 @@ def test_a_visitor_is_named_for_one_sitting_and_the_model_is_loaded_for_it(broke
                 await control.start_sitting("\x1b")
             assert control.sitting_progress is None
             await control.start_sitting(" Bob ")
-            assert (control.person, control.sitting_progress) == ("Bob", 0)
+            assert (control.sitting_person, control.sitting_progress) == ("Bob", 0)
             assert [model.kind for model in control.models] == ["workload", "rest"]
             await asyncio.to_thread(amplifier.send, 195)
             result = await eventually(lambda: control.status().latest.get("rest"))
             assert control.history.last_sitting("Bob") == result
-            assert (control.person, control.sitting_progress) == (name, None)
+            assert (control.sitting_person, control.sitting_progress) == (name, None)
 
     run(scenario())

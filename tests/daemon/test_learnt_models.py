@@ -1,5 +1,6 @@
 """What is learnt from a person: where it is stored, which model they get, and what is kept."""
 
+import errno
 import json
 import os
 import shutil
@@ -7,23 +8,27 @@ import sys
 import zipfile
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from cogmeter import Chunk, Marker, SignalInfo, UserError, load_model
+from cogmeter import Chunk, Marker, Pipeline, SignalInfo, UserError, load_model
 from cogmeter.cli.main import app
 from cogmeter.daemon.config import load_settings
 from cogmeter.people import person as people
-from cogmeter.people.calibrations import CalibrationPlan, CalibrationResult, StoredCalibration
-from cogmeter.people.learnt import learnt_files, learnt_of, learnt_path, save_learnt
-from cogmeter.people.personal_models import before_learning, choose_models, model_choices
-from cogmeter.people.saving import SavingPipeline
+from cogmeter.people.catalogue import before_learning, choose_models, learnt_of, model_choices
+from cogmeter.people.learnt import learnt_files, learnt_path, write_bundle
+from cogmeter.people.saving import LearntSaver
+from cogmeter.scoring.learning import LabelHistory
 from cogmeter.sinks.mqtt.hub import Command, parse_command
+from support.rig import wait_for
 from support.signals import shipped, simulate, write_edf
 
 SQUARE = ("F3", "F4", "P3", "P4")
+STORED_PERSON = Path(__file__).parents[1] / "stored" / "format-2" / "person"
+CALIBRATED_CAP = ("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8")
 LABELS = [(5, "label/low"), (14, "label/high"), (23, "label/none")]
 
 
@@ -34,23 +39,24 @@ def _data(tmp_path, monkeypatch, caplog):
 
 
 @cache
-def signal(seed=0):
-    return simulate(25, SQUARE, seed=seed, load=lambda t: float(t > 14))
+def signal(seed=0, cap=SQUARE):
+    return simulate(25, cap, seed=seed, load=lambda t: float(t > 14))
 
 
-def started(person="Ann", named=(), learn=True, window_s=None):
+def started(person="Ann", named=(), learn=True, window_s=None, cap=SQUARE):
     models = choose_models(named, person, learn=learn, window_s=window_s)
-    pipeline = SavingPipeline(
+    pipeline = Pipeline(
         models, person=person, learn=learn, baseline_seconds=4, window_seconds=window_s
     )
-    pipeline.begin(SignalInfo(SQUARE, 250))
+    pipeline.saver = LearntSaver(pipeline)
+    pipeline.begin(SignalInfo(cap, 250))
     return pipeline
 
 
-def two_blocks(pipeline, start_s=0):
-    chunk = Chunk(signal(), start_s + np.arange(len(signal())) / 250)
+def two_blocks(pipeline, start_s=0, seed=0, cap=SQUARE):
+    chunk = Chunk(signal(seed, cap), start_s + np.arange(len(signal())) / 250)
     messages = list(pipeline.play([chunk], [Marker(start_s + t, text) for t, text in LABELS]))
-    pipeline.wait_until_saved()
+    pipeline.saver.wait_until_saved()
     return messages
 
 
@@ -68,7 +74,7 @@ def command(*arguments):
 
 def test_it_is_stored_privately_found_again_and_continued(caplog):
     two_blocks(started())
-    [stored] = learnt_of(people.find("ann"))
+    [stored] = learnt_of("ann")
     assert (stored.name, stored.blocks) == ("workload-learnt", 2)
     if sys.platform != "win32":
         assert [x.stat().st_mode & 0o777 for x in (stored.path, stored.path.parent)] == [384, 448]
@@ -89,70 +95,116 @@ def test_each_window_learns_apart():
     assert (chosen(), chosen(window_s=4.1)) == (["workload-learnt"], ["workload-4s-learnt"])
 
 
-def test_the_newest_usable_model_runs_and_one_that_fails_only_to_learn():
-    two_blocks(started())
-    [stored] = learnt_of("Ann")
-    calibration = StoredCalibration.begin(
-        people.enrol("Ann"), CalibrationPlan(), list(SQUARE), is_simulated=True
-    )
-    shipped().save(calibration.model)
-    calibration.conclude(CalibrationResult(outcome="works", reason="", advice=""))
-    assert chosen() == ["workload"]
-    os.utime(calibration.model, (0, 0))
-    assert chosen() == ["workload-learnt"]
+def calibrated():
+    """Gives Ann a calibration that works, and returns its model's file."""
+    shutil.copytree(STORED_PERSON, people.folder_of("Ann"), dirs_exist_ok=True)
+    return next(people.folder_of("Ann").glob("calibrations/*/*.cogmodel"))
 
-    model = load_model(stored.path)
+
+def rewrite_blocks(path, n_pairs, *, right):
+    model = load_model(path)
     [layout] = [x for x in model.manifest.layouts if x.learnt]
-    wrong = [
-        x.model_copy(update={"load": 0.2 if x.is_high else 0.8}) for x in layout.learnt.blocks * 6
+    history = LabelHistory(model, layout, is_own=True)
+    history.blocks = [
+        replace(
+            x, score=x.score.model_copy(update={"load": 0.2 + 0.6 * (x.score.is_high == right)})
+        )
+        for x in history.blocks[-2:] * n_pairs
     ]
-    history = started()._trackers[model.name]._history
-    history.blocks = [replace(history.blocks[0], score=score) for score in wrong]
-    failing, table = history.as_layout(len(history.blocks[0].row) - 1)
-    manifest = model.manifest.model_copy(update={"layouts": (failing,)})
-    save_learnt("Ann", replace(model, manifest=manifest, members={**model.members, **table}))
+    changed, table = history.as_layout(len(history.blocks[0].row) - 1)
+    layouts = tuple(changed if x is layout else x for x in model.manifest.layouts)
+    manifest = model.manifest.model_copy(update={"layouts": layouts})
+    write_bundle(replace(model, manifest=manifest, members={**model.members, **table}), path)
+
+
+@pytest.mark.parametrize("cap", [CALIBRATED_CAP, SQUARE])
+def test_evidence_decides_which_model_runs_and_file_times_do_not(cap):
+    def whatever_the_times():
+        found = set()
+        for times in ((0, 10**9), (10**9, 0)):
+            for path, time_s in zip((calibration, learnt), times, strict=True):
+                os.utime(path, (time_s, time_s))
+            found.update(chosen())
+        return found
+
+    calibration, learnt = calibrated(), learnt_path("Ann", "workload-learnt")
+    two_blocks(started(named=["workload"], cap=cap), cap=cap)
+    assert [x.level for x in learnt_of("Ann")] == ["untested"]
+    assert whatever_the_times() == {calibration.stem}
+    rewrite_blocks(learnt, 8, right=True)
+    assert [x.level for x in learnt_of("Ann")] == ["works"]
+    assert whatever_the_times() == {
+        "workload-learnt" if cap == CALIBRATED_CAP else calibration.stem
+    }
+
+
+def test_a_model_that_fails_runs_only_to_learn():
+    two_blocks(started())
+    rewrite_blocks(learnt_of("Ann")[0].path, 6, right=False)
     assert [x.level for x in learnt_of("Ann")] == ["fails"]
     assert (chosen(), chosen(learn=True)) == (["workload"], ["workload-learnt"])
 
 
-@pytest.mark.parametrize("kind", ["damaged", "newer", "another run's"])
-def test_a_file_that_this_run_did_not_start_from_is_kept(kind):
-    path = learnt_path(people.enrol("Ann"), "workload-learnt")
+@pytest.mark.parametrize("kind", ["damaged", "newer", "another model's"])
+def test_a_file_that_this_model_cannot_go_on_from_stays_as_it_is(kind):
+    path = learnt_path(people.enrol("Ann").name, "workload-learnt")
     path.parent.mkdir()
     if kind == "damaged":
         path.write_text("damaged")
     elif kind == "newer":
         with zipfile.ZipFile(path, "w") as bundle:
             bundle.writestr("manifest.json", '{"format": 99}')
-    pipeline = started()
-    if kind == "another run's":
-        two_blocks(started())
+    else:
+        other = load_model("workload-eyes-closed")
+        replace(other, manifest=other.manifest.model_copy(update={"name": path.stem})).save(path)
     before = path.read_bytes()
-    two_blocks(pipeline)
-    [kept] = set(learnt_files("Ann")) - {path}
-    assert (kept.read_bytes(), blocks()) == (before, [2])
-    assert kept not in model_choices([]).values()
+    two_blocks(started())
+    two_blocks(started(named=["workload"]), seed=1)
+    best = learnt_of("Ann")[0]
+    assert (path.read_bytes(), best.blocks, chosen()) == (before, 4, [best.name])
+    assert before_learning(load_model(best.path), []) == shipped()
+    assert (path in model_choices([]).values()) == (kind == "another model's")
 
 
-def test_a_short_run_does_not_displace_a_model_with_more_blocks(caplog):
-    path = learnt_path(people.enrol("Ann"), "workload-learnt")
+def test_runs_that_did_not_start_from_each_other_lose_no_block():
     short, long = started(), started()
     two_blocks(long)
-    two_blocks(long, 25)
-    before = path.read_bytes()
-    two_blocks(short)
-    assert (path.read_bytes(), blocks()) == (before, [4])
-    assert "has more blocks (4)" in caplog.text
+    two_blocks(long, 25, seed=1)
+    two_blocks(short, seed=2)
+    assert blocks() == [6]
+    two_blocks(long, 50, seed=3)
+    short.mark(Marker(26, "label/undo"))
+    short.finish()
+    short.saver.wait_until_saved()
+    [layout] = [x for x in load_model(learnt_of("Ann")[0].path).manifest.layouts if x.learnt]
+    assert [x.session for x in layout.learnt.blocks] == [0, 0, 0, 0, 1, 0, 0]
 
 
-def test_a_failed_write_stops_nothing_and_is_tried_again(caplog):
-    obstacle = people.enrol("Ann").folder / "learnt"
-    obstacle.write_text("a file in the folder's place")
+def test_blocks_from_before_learning_was_on_join_the_stored_ones():
+    two_blocks(started())
+    pipeline = started(named=["workload"], learn=False)
+    two_blocks(pipeline, seed=1)
+    assert (blocks(), pipeline.saver.status("workload")["unsaved_blocks"]) == ([2], 2)
+    pipeline.set_learning(True)
+    two_blocks(pipeline, 25, seed=2)
+    assert (blocks(), pipeline.saver.status("workload")["unsaved_blocks"]) == ([6], 0)
+
+
+def test_a_full_disk_stops_nothing_is_named_and_is_tried_again(caplog, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("cogmeter.people.saving.RETRY_S", 0.05)
     pipeline = started()
-    assert two_blocks(pipeline)[-1]["t"] > 24
-    assert "What was learnt from Ann is not stored" in caplog.text
-    obstacle.unlink()
-    pipeline.wait_until_saved()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        assert two_blocks(pipeline)[-1]["t"] > 24
+        status = pipeline.saver.status("workload")
+        assert (status["unsaved_blocks"], blocks()) == (2, [])
+        assert "Free some space" in status["save_failure"]
+        assert caplog.text.count(f"from Ann is not stored: {status['save_failure']}") == 1
+    wait_for(lambda: pipeline.saver.failure is None)
+    assert pipeline.saver.status("workload") == {"unsaved_blocks": 0, "save_failure": None}
     assert blocks() == [2]
 
 
@@ -163,7 +215,7 @@ def test_a_block_that_ends_as_the_wearer_changes_is_stored_for_who_did_it():
     pipeline.push(signal()[:5875], np.arange(5875) / 250)
     assert pipeline.label_status()["workload"]["blocks"] == 1
     pipeline.set_person("Bob")
-    pipeline.wait_until_saved()
+    pipeline.saver.wait_until_saved()
     assert (blocks("Ann"), people.find("Bob")) == ([2], None)
     anns = learnt_of("Ann")
     two_blocks(pipeline, start_s=30)
@@ -176,6 +228,7 @@ def test_an_erased_person_is_not_brought_back_by_a_running_pipeline():
     assert command("history", "erase", "Ann", "--yes").exit_code == 0
     two_blocks(pipeline, start_s=30)
     assert not people.folder_of("Ann").exists()
+    assert "was erased" in pipeline.saver.status("workload")["save_failure"]
 
 
 def test_without_a_person_it_says_once_that_nothing_is_stored(caplog):

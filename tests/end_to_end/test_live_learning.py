@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cogmeter
-from cogmeter.people.learnt import learnt_of
+from cogmeter.people.catalogue import learnt_of
 from cogmeter.sources.lsl.player import Player
 from support.console import running_console
 from support.mosquitto import Subscriber, _program

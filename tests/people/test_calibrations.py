@@ -12,10 +12,11 @@ from cogmeter.people.calibrations import (
     CalibrationResult,
     RecordedSpan,
     StoredCalibration,
-    best_calibration,
     calibrations_of,
 )
+from cogmeter.people.catalogue import best_model
 from cogmeter.training.datasets.manifest import read_manifest
+from support.signals import shipped
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +32,7 @@ def stored(labels=(), outcome=None):
     for n, label in enumerate(labels):
         made.add(RecordedSpan(label=label, file="a.xdf", start_s=10 * n, stop_s=10 * n + 9))
     if outcome:
-        made.model.touch()
+        shipped().save(made.model)
         made.conclude(CalibrationResult(outcome=outcome, reason="", advice=""))
     return made
 
@@ -76,8 +77,9 @@ def test_an_interrupted_calibration_is_found_again_and_says_if_it_can_be_trained
     ],
 )
 def test_a_failure_never_replaces_a_working_model(newest_first, kept):
-    calibrations = [stored(outcome=outcome) for outcome in newest_first]
-    assert best_calibration(calibrations) is (None if kept is None else calibrations[kept])
+    calibrations = [stored(outcome=outcome) for outcome in newest_first[::-1]][::-1]
+    best = best_model("Ann")
+    assert (best and best.calibration) == (None if kept is None else calibrations[kept])
 
 
 @pytest.mark.slow
@@ -98,6 +100,6 @@ FORMAT_1_RECORD = """{"format": 1, "began": "2026-01-05T09:00:00Z", "channels": 
 def test_a_record_of_format_1_opens_whole():
     made = stored(outcome="weak")
     (made.folder / "calibration.json").write_text(FORMAT_1_RECORD)
-    found = best_calibration(calibrations_of(people.find("Ann")))
+    found = best_model("Ann").calibration
     assert found.record.model_dump(mode="json", exclude_unset=True) == json.loads(FORMAT_1_RECORD)
     assert found.summary()["result"]["evidence"] is None

@@ -186,6 +186,14 @@ def test_a_request_during_a_long_silence_is_answered_with_its_own_time():
     assert (message["state"], message["t"]) == ("no_signal", asked_s)
 
 
+def test_a_sitting_that_a_new_source_ended_is_not_lost_at_the_end():
+    pipeline, samples = Pipeline([model()], sittings="once"), np.tile(resting(10), (9, 1))
+    pipeline.begin(SignalInfo(EIGHT, 256))
+    assert not of_kind(pipeline.push(samples, np.arange(len(samples)) / 256), "rest")
+    pipeline.begin(SignalInfo(EIGHT[::-1], 256))
+    assert of_kind(pipeline.finish(), "rest")[0]["state"] == "ok"
+
+
 def test_a_request_before_any_headset_is_refused():
     with pytest.raises(UserError, match="needs a headset"):
         Pipeline([model()]).start_sitting()

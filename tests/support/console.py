@@ -109,10 +109,10 @@ def sending(amplifier, **options):
 class Task:
     """A wearer whose signal runs faster than real time. Labels are stamped on its clock."""
 
-    def __init__(self, monkeypatch, data_dir):
+    def __init__(self, monkeypatch, data_dir, electrodes=ELECTRODES):
         self.name, self.load = unique_name(), 0.0
-        self.amplifier = Amplifier(self.name)
-        self.amplifier._wearer = SimulatedWearer(ELECTRODES, 250.0, load=lambda _: self.load)
+        self.amplifier = Amplifier(self.name, electrodes)
+        self.amplifier._wearer = SimulatedWearer(electrodes, 250.0, load=lambda _: self.load)
         self.amplifier.next_stamp_s = local_clock()
         monkeypatch.setattr(headset, "local_clock", lambda: self.amplifier.next_stamp_s)
         monkeypatch.setenv(DATA_DIR_VARIABLE, str(data_dir))

@@ -5,7 +5,8 @@ learns from each block as a `Candidate`, or else is trained at the end by `cogme
 `CalibrationRecorder` notes where each finished block lies in the recorded files.
 
 The page drives it through `/api/headsets/<id>/calibration`. Bodies are JSON, and each route answers
-with the state. A `plan` is a `CalibrationPlan`. `GET /api/people` lists people and calibrations.
+with the state. A `plan` is a `CalibrationPlan`. `GET /api/people` lists people and calibrations,
+and `DELETE /api/people/calibration?person=&calibration=` erases one, with what was learnt from it.
 
 - `GET`: the state. Its `step` is null if there is no calibration.
 - `POST` (name, plan): starts one. A headset has one at a time.
@@ -52,7 +53,7 @@ from cogmeter.people.calibrations import (
     TaskBlock,
     check_blocks,
 )
-from cogmeter.people.personal_models import load_with_person
+from cogmeter.people.catalogue import load_with_person
 from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import BlockCollector, Label
 from cogmeter.sources.recordings import open_recording
@@ -79,15 +80,7 @@ LSL_CLOCK = Clock()
 
 
 class CalibrationRecorder:
-    """Converts the LSL times of finished blocks to times in a file, and stores them.
-
-    Parameters
-    ----------
-    stored
-        The calibration that the spans are added to.
-    recording
-        The recording that is being written into its folder.
-    """
+    """Converts the LSL times of finished blocks to times in a file, and stores them."""
 
     def __init__(self, stored: StoredCalibration, recording: ActiveRecording) -> None:
         self._stored, self._recording = stored, recording
@@ -105,13 +98,7 @@ class CalibrationRecorder:
     async def keep(
         self, block: TaskBlock | None, start_s: float, stop_s: float, events: Counter[Event]
     ) -> None:
-        """Stores a span, with the parameters of `Effects.keep`.
-
-        Raises
-        ------
-        UserError
-            If the recording has no signal, or lacks the span's first marker.
-        """
+        """Stores a span. Raises `UserError` if the recording has no signal, or lacks its marker."""
         if not self._recording.paths:
             raise UserError("No signal was recorded. Check the amplifier, and calibrate again.")
         path = self._recording.paths[-1]
@@ -140,21 +127,8 @@ def _last_time_s(path: Path, text: str) -> float:
 class CalibrationRunner:
     """A calibration in progress. It starts a task of its own when it is made.
 
-    Parameters
-    ----------
-    headset
-        The headset to record, and to put the model on.
-    name
-        The wearer's name, already cleaned.
-    plan
-        The blocks and their durations.
-    purpose
-        "new" records and learns. "returning" takes a baseline for a stored model. "train" trains on
-        a stored calibration that has no verdict.
-    stored
-        The stored calibration, for "returning" and "train".
-    with_check
-        Whether a returning person is offered a check after the baseline.
+    The purpose "new" records and learns. "returning" takes a baseline for the stored `model`, and
+    `with_check` offers a check after it. "train" trains on a `stored` calibration with no verdict.
     """
 
     def __init__(
@@ -165,6 +139,7 @@ class CalibrationRunner:
         purpose: Purpose = "new",
         stored: StoredCalibration | None = None,
         *,
+        model: Path | None = None,
         with_check: bool = False,
         clock: Clock = LSL_CLOCK,
     ) -> None:
@@ -173,7 +148,7 @@ class CalibrationRunner:
         self._procedure = Procedure(
             plan, self, clock.now_s(), is_returning=purpose == "returning", with_check=with_check
         )
-        self._with_check = with_check
+        self._returning_model, self._with_check = model, with_check
         self._candidate: Model | None = None
         """The model that learns unpublished, as it began."""
         self._evidence: Message | None = None
@@ -199,16 +174,6 @@ class CalibrationRunner:
         """Stops recording if the headset has been replaced, and says whether anything is left.
 
         A headset that left and came back has lost its baseline, its recording and its model.
-
-        Parameters
-        ----------
-        headset
-            The headset that has this id at present.
-
-        Returns
-        -------
-        bool
-            Whether the calibration still has a state to show.
         """
         if headset is self._headset:
             return True
@@ -246,20 +211,7 @@ class CalibrationRunner:
         }
 
     def proceed(self, page: str, turn: int) -> None:
-        """Starts the next timed step, because the wearer is ready.
-
-        Parameters
-        ----------
-        page
-            The id of the page that asks. It shows the task from here on.
-        turn
-            The `turn` of the state that the page last saw.
-
-        Raises
-        ------
-        UserError
-            If the turn is out of date, there is no signal, or the step needs no answer.
-        """
+        """Starts the next timed step, which `page` then shows. `turn` must be the state's."""
         if turn != self._procedure.turn:
             raise UserError("The calibration has moved on. Read its state, and send that turn.")
         if not self._has_signal or self._headset.info is None:
@@ -268,17 +220,7 @@ class CalibrationRunner:
         self._page = page
 
     def heartbeat(self, page: str, turn: int, events: list[Event]) -> None:
-        """Notes that the page still shows the task, and takes its events.
-
-        Parameters
-        ----------
-        page
-            The page's id. Any page but the one that shows the task is ignored.
-        turn
-            The `turn` that the events belong to. Those of an earlier one are dropped.
-        events
-            What happened since the last heartbeat.
-        """
+        """Notes that the task is still shown. Other pages and earlier turns are ignored."""
         procedure = self._procedure
         if page == self._page and procedure.step in TIMED:
             procedure.page_seen_s = now_s = self._clock.now_s()
@@ -286,44 +228,26 @@ class CalibrationRunner:
                 procedure.note(event, now_s)
 
     def pause(self, page: str) -> None:
-        """Voids the timed step that is under way.
-
-        Parameters
-        ----------
-        page
-            The page's id. Any page but the one that shows the task is ignored.
-        """
+        """Voids the timed step that is under way, if `page` is the one that shows it."""
         if page == self._page:
             self._procedure.pause("The task was paused, or its page was left.", self._clock.now_s())
 
     def skip_check(self) -> None:
-        """Puts a returning person's model live without its check.
-
-        Raises
-        ------
-        UserError
-            If no check is on offer or under way.
-        """
+        """Puts a returning person's model live without its check."""
         procedure = self._procedure
         if not (self._with_check and procedure.has_baseline and procedure.step in TIMED | WAITING):
             raise UserError("There is no check to skip. It follows a returning person's baseline.")
         procedure.finish(self._clock.now_s())
 
     async def go_live(self) -> None:
-        """Puts the new model on the headset.
-
-        Raises
-        ------
-        UserError
-            If there is no model that works, or its baseline is from another session.
-        """
+        """Puts the new model on the headset, if it is usable and its baseline is still in force."""
         if self._procedure.step is not Step.VERDICT or self.stored is None:
             raise UserError("There is no new model to put live. Finish a calibration first.")
         if not self.stored.is_usable:
             raise UserError("This model does not work, so it cannot go live. Calibrate again.")
         if self._purpose == "train":
             raise UserError("This model is from another session. Take a new baseline for it.")
-        await self._switch(self.stored)
+        await self._switch(self.stored.model)
 
     async def stop(self) -> None:
         """Returns once the recording is closed, and training has ended."""
@@ -369,8 +293,8 @@ class CalibrationRunner:
             await self._run_procedure()
             if self._candidate and procedure.step is not Step.STOPPED:
                 await self._weigh_last_block()
-            if self.stored and procedure.step is Step.SWITCHING:
-                await self._switch(self.stored)
+            if self._returning_model and procedure.step is Step.SWITCHING:
+                await self._switch(self._returning_model)
             elif self.stored and procedure.step is Step.TRAINING:
                 await self._conclude(self.stored)
         except Exception as error:
@@ -432,8 +356,9 @@ class CalibrationRunner:
 
     async def _start_candidate(self) -> None:
         await self._drop_candidate()
-        if self.stored and self._with_check:
-            model = await asyncio.to_thread(load_with_person, self.stored.model)
+        if self._returning_model and self._with_check:
+            await self._headset.wait_until_saved()
+            model = await asyncio.to_thread(load_with_person, self._returning_model)
         elif self.stored and self._purpose == "new" and self._procedure.plan.has_labelled_blocks:
             model = await asyncio.to_thread(verdict.starting_model, self.stored)
         else:
@@ -476,12 +401,12 @@ class CalibrationRunner:
         stored.conclude(result)
         self._procedure.enter(Step.VERDICT, self._clock.now_s())
 
-    async def _switch(self, stored: StoredCalibration) -> None:
+    async def _switch(self, path: Path) -> None:
         if model := self._candidate:
             if not self._with_check:
-                model = await asyncio.to_thread(load_with_person, stored.model)
+                model = await asyncio.to_thread(load_with_person, path)
             await self._headset.promote_candidate(model)
             self._candidate = None
         else:
-            await self._headset.use_model(stored.model)
+            await self._headset.use_model(path)
         self._procedure.enter(Step.LIVE, self._clock.now_s())

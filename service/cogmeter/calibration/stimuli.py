@@ -18,7 +18,7 @@ from cogmeter.calibration.training_process import read_result, run_training
 from cogmeter.control import HeadsetControl
 from cogmeter.errors import UserError
 from cogmeter.folders import data_dir, make_private, write_private
-from cogmeter.people.personal_models import choice_name
+from cogmeter.people.catalogue import choice_name
 from cogmeter.sources.recordings import Recording, open_recording
 
 log = logging.getLogger(__name__)

@@ -21,13 +21,13 @@ def list_learnt(
     person: Annotated[str | None, typer.Argument(metavar="[PERSON]", help="Else everyone.")] = None,
 ) -> None:
     """List the learnt models, with what their labelled blocks show."""
-    from cogmeter.people.learnt import learnt_of
+    from cogmeter.people.catalogue import learnt_of
     from cogmeter.people.person import everyone, find
 
     rows = [
         (who.name, x.name, f"{x.time.astimezone():%Y-%m-%d %H:%M}", x.record, x.level)
         for who in (everyone() if person is None else filter(None, [find(person)]))
-        for x in learnt_of(who)
+        for x in learnt_of(who.name)
     ]
     if rows:
         print_table(("Person", "Model", "Saved", "Right", "Evidence"), rows)
@@ -38,7 +38,7 @@ def list_learnt(
 @learnt.command()
 def export(
     person: _Person,
-    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Else the newest.")] = None,
+    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Else the best.")] = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", show_default="named after the model"),
@@ -46,12 +46,13 @@ def export(
 ) -> None:
     """Copy a learnt model to a bundle, which --model takes on any machine."""
     from cogmeter.models.bundle import SUFFIX, load_model
-    from cogmeter.people.learnt import learnt_of, write_bundle
+    from cogmeter.people.catalogue import learnt_of
+    from cogmeter.people.learnt import write_bundle
 
     found = [x for x in learnt_of(person) if model is None or x.name == _learnt_name(model)]
     if not found:
         raise UserError(f"No such learnt model is stored for {person!r}. {_SEE_LIST}")
-    output = output or Path(found[-1].path.name)
+    output = output or Path(found[0].path.name)
     check_output(output, (SUFFIX,), *(x.path for x in learnt_of(person)))
     if output.is_file() and output.stat().st_size:  # It may be a bundle of a newer cogmeter.
         try:
@@ -61,7 +62,7 @@ def export(
                 f"{output} is not a bundle that this cogmeter reads, so it was left as it is. "
                 "Name another file with -o."
             ) from None
-    write_bundle(load_model(found[-1].path), output)
+    write_bundle(load_model(found[0].path), output)
     print(f"Wrote {output}", file=sys.stderr)
 
 

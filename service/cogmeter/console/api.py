@@ -8,7 +8,8 @@ The status has these fields. Those of the stream are null while none is attached
   `source` is `amplifier`, `replay` or `simulated`, and null before the first stream.
 - `montage`: as it was given. `unlabelled_channels`: the stream's count, while it waits for one.
 - `models` (`name`, `kind`) and `baseline_seconds`. By workload model, `trust` (`level`, `reason`)
-  and `labels` (see `scoring/trust.py`). `wearer`: whom `trust` is about, or null.
+  and `labels` (see `scoring/trust.py`, and with `unsaved_blocks` and their `save_failure`).
+  `wearer`: whom `trust` is about, or null.
 - `broker`, `broker_connected`, `broker_failure` (`cause`, `text`; see `sinks/mqtt/diagnosis.py`),
   and `id_clash`: whether another daemon publishes under this id.
 - `person`: whose sitting runs, or else the usual wearer. `sitting_progress`: 0 to 1, or null.
@@ -38,24 +39,13 @@ from cogmeter.control import HeadsetControl, Headsets, headset_of
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
-from cogmeter.people.personal_models import model_choices, model_labels
+from cogmeter.people.catalogue import model_choices, model_labels
 from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.profiles import all_profiles, split_names
 
 
 def status_message(headset: HeadsetControl) -> Message:
-    """A headset's state, as the API and the WebSocket give it.
-
-    Parameters
-    ----------
-    headset
-        The headset to describe.
-
-    Returns
-    -------
-    Message
-        A message of the kind `status`.
-    """
+    """A headset's state, as the API and the WebSocket give it."""
     status, info = headset.status(), headset.info
     return {
         "id": headset.id,
@@ -83,7 +73,7 @@ def status_message(headset: HeadsetControl) -> Message:
         },
         "labels": headset.label_status(),
         "wearer": headset.wearer,
-        "person": headset.person,
+        "person": headset.sitting_person,
         "sitting_progress": headset.sitting_progress,
         "sitting_left_out": headset.sitting_left_out,
         "history_failure": status.history_failure,
@@ -101,15 +91,7 @@ class _MontageBody(BaseModel):
 
 
 def add_api_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds the routes for a headset's status, recent estimates, baseline, model and montage.
-
-    Parameters
-    ----------
-    app
-        The console's application.
-    headsets
-        The daemon's headsets by id, which come and go while it runs.
-    """
+    """Adds the routes for a headset's status, recent estimates, baseline, model and montage."""
     routes = web.RouteTableDef()
 
     async def choices_for(request: web.Request) -> dict[str, str | Path]:

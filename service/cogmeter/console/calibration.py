@@ -1,6 +1,7 @@
 """The calibration's HTTP routes."""
 
 import asyncio
+from pathlib import Path
 from typing import Any
 
 from aiohttp import web
@@ -15,9 +16,10 @@ from cogmeter.people.calibrations import (
     CalibrationPlan,
     Event,
     StoredCalibration,
-    best_calibration,
     calibrations_of,
 )
+from cogmeter.people.catalogue import PersonalModel, best_model, models_of
+from cogmeter.people.learnt import erase_learnt
 from cogmeter.scoring.labels import SHORTEST_BLOCK_S
 
 _BASE = "/api/headsets/{id}/calibration"
@@ -53,15 +55,7 @@ class _HeartbeatBody(_TurnBody):
 def add_calibration_routes(
     app: web.Application, headsets: Headsets, clock: Clock = LSL_CLOCK
 ) -> None:
-    """Adds `/api/people`, and the routes that drive one calibration for each headset.
-
-    Parameters
-    ----------
-    app
-        The console's application. Its shutdown stops the calibrations.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds `/api/people`, and the routes that drive one calibration for each headset."""
     routes = web.RouteTableDef()
     runners: dict[str, CalibrationRunner] = {}
 
@@ -82,6 +76,7 @@ def add_calibration_routes(
         purpose: Purpose,
         stored: StoredCalibration | None,
         *,
+        model: Path | None = None,
         with_check: bool = False,
     ) -> None:
         headset = headset_of(request, headsets)
@@ -93,6 +88,7 @@ def add_calibration_routes(
             plan,
             purpose,
             stored,
+            model=model,
             with_check=with_check,
             clock=clock,
         )
@@ -102,6 +98,20 @@ def add_calibration_routes(
     @routes.get("/api/people")
     async def everyone(_: web.Request) -> web.StreamResponse:
         return web.json_response({"people": await asyncio.to_thread(_list_people)})
+
+    @routes.delete("/api/people/calibration")
+    async def erase(request: web.Request) -> web.StreamResponse:
+        name, wanted = request.query.get("person"), request.query.get("calibration")
+        if not (name and wanted):
+            raise UserError("Say which calibration, as in ?person=Ann&calibration=ID.")
+        stored = await _find_calibration(name, wanted)
+        if any(x.stored and x.stored.id == wanted and not x.is_over for x in runners.values()):
+            raise UserError("That calibration is under way. Finish or stop it first.")
+        for headset_id, runner in list(runners.items()):
+            if runner.stored and runner.stored.id == wanted:
+                await runners.pop(headset_id).stop()
+        await _erase_calibration(name, stored, headsets)
+        return await everyone(request)
 
     @routes.get(_BASE)
     async def state(request: web.Request) -> web.StreamResponse:
@@ -117,20 +127,23 @@ def add_calibration_routes(
     @routes.post(f"{_BASE}/returning")
     async def returning(request: web.Request) -> web.StreamResponse:
         body = await read_body(request, _ReturningBody)
-        best = best_calibration(await asyncio.to_thread(_calibrations_named, body.name))
+        headset = headset_of(request, headsets)
+        await asyncio.to_thread(_calibrations_named, body.name)
+        await headset.wait_until_saved()
+        best = await asyncio.to_thread(_returning_model, body.name, headset.window_seconds)
         if best is None:
             raise UserError(f"{body.name} has no model that works. Calibrate first.")
-        plan = _returning_plan(body, best.record.plan)
-        await begin(request, body.name, plan, "returning", best, with_check=body.check)
+        stored = best.calibration
+        plan = _returning_plan(body, stored.record.plan if stored else body.plan)
+        await begin(
+            request, body.name, plan, "returning", stored, model=best.path, with_check=body.check
+        )
         return await state(request)
 
     @routes.post(f"{_BASE}/train")
     async def train(request: web.Request) -> web.StreamResponse:
         body = await read_body(request, _TrainBody)
-        calibrations = await asyncio.to_thread(_calibrations_named, body.name)
-        stored = next((each for each in calibrations if each.id == body.calibration), None)
-        if stored is None:
-            raise NotFound(f"{body.name} has no such calibration. /api/people lists them.")
+        stored = await _find_calibration(body.name, body.calibration)
         in_use = [x.stored.id for x in runners.values() if x.stored and not x.is_over]
         if stored.record.result or stored.id in in_use:
             raise UserError("That calibration has its verdict, or is under way. Choose another.")
@@ -197,11 +210,55 @@ def _calibrations_named(name: str) -> list[StoredCalibration]:
     raise NotFound(f"Nobody is named {name!r}. /api/people lists who is.")
 
 
+async def _find_calibration(name: str, calibration_id: str) -> StoredCalibration:
+    for stored in await asyncio.to_thread(_calibrations_named, name):
+        if stored.id == calibration_id:
+            return stored
+    raise NotFound(f"{name} has no such calibration. /api/people lists them.")
+
+
+def _returning_model(name: str, window_s: float | None = None) -> PersonalModel | None:
+    """A check cannot make up for a model that has shown nothing yet."""
+    best = best_model(name, window_s)
+    return best if best and (best.calibration or best.level != "untested") else None
+
+
+async def _erase_calibration(name: str, stored: StoredCalibration, headsets: Headsets) -> None:
+    """What was learnt from it goes too, as that holds its blocks. So do both from the headsets."""
+    stem = stored.model.stem
+    running = [x for x in headsets.values() if any(m.name.startswith(stem) for m in x.models)]
+    for headset in running:
+        for model in [x for x in headset.models if x.name.startswith(stem)]:
+            await headset.reset_learning(model.name)
+
+    def erase() -> None:
+        for model in models_of(name):
+            if model.is_learnt and model.name.startswith(stem):
+                erase_learnt(name, model.name)
+        people.remove_folders([stored.folder])
+
+    await asyncio.to_thread(erase)
+    for headset in running:
+        wearer, window_s = headset.wearer, headset.window_seconds
+        best = await asyncio.to_thread(best_model, wearer, window_s) if wearer else None
+        try:
+            await headset.use_model(best.path if best else "workload")
+        except UserError as error:
+            raise UserError(
+                f"The calibration is erased, but its model still runs, because {error}"
+            ) from None
+
+
 def _list_people() -> list[dict[str, Any]]:
     listed = []
     for person in people.everyone():
-        calibrations = calibrations_of(person)
-        best = best_calibration(calibrations)
-        summaries = [stored.summary() for stored in calibrations]
-        listed.append({"name": person.name, "kept": best and best.id, "calibrations": summaries})
+        best = _returning_model(person.name)
+        listed.append(
+            {
+                "name": person.name,
+                "kept": best and best.calibration and best.calibration.id,
+                "model": best and best.summary(),
+                "calibrations": [stored.summary() for stored in calibrations_of(person)],
+            }
+        )
     return listed

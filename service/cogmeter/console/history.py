@@ -58,8 +58,8 @@ class _DaysBody(_Body):
 async def history_and_person(request: web.Request, headsets: Headsets) -> tuple[History, str]:
     """The history, and who in it `?person=` names. Without that, it is the headset's person."""
     headset = headset_of(request, headsets)
-    person = request.query.get("person", headset.person)
-    is_wearer = person_id(person) == person_id(headset.person)
+    person = request.query.get("person", headset.sitting_person)
+    is_wearer = person_id(person) == person_id(headset.sitting_person)
     if not is_wearer and await asyncio.to_thread(headset.history.find, person) is None:
         raise NotFound(f"Nothing is stored about {person!r}. See the names: cogmeter history list")
     return headset.history, person
@@ -119,7 +119,7 @@ def add_history_routes(app: web.Application, headsets: Headsets) -> None:
     @route("POST", "sittings/import")
     async def import_recording(request: web.Request) -> object:
         headset = headset_of(request, headsets)
-        options = [f"--person={clean_name(request.query.get('person', headset.person))}"]
+        options = [f"--person={clean_name(request.query.get('person', headset.sitting_person))}"]
         if day := request.query.get("date"):
             options.append(f"--date={notes.parse_day(day)}")
         if not (name := request.query.get("name")):

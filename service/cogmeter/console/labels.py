@@ -1,14 +1,15 @@
 """Routes for labels and learning, and for the models that have been learnt.
 
-`GET /api/learnt` gives each stored model's `person`, `model`, `time`, `blocks`, `right`, and the
-`level` of trust that its blocks show. Erasing one first resets a headset that runs it for that
-person. Labels and markers share one limit on their rate.
+`GET /api/learnt` gives the `learnt` and the `calibrated` models, each person's best first. Each has
+`person`, `model`, `time`, `blocks`, `right`, the `level` of trust that it has earned, the id of its
+`calibration` or null, and `is_next`: whether that person would get it now. Erasing a learnt one
+first resets a headset that runs it for that person.
+
+Labels and markers share one limit on their rate.
 """
 
 import asyncio
 import re
-import tempfile
-from pathlib import Path
 from typing import Literal
 
 from aiohttp import web
@@ -21,7 +22,8 @@ from cogmeter.control import HeadsetControl, Headsets, NotFound, headset_of
 from cogmeter.eeg import Marker, Message
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import SUFFIX, Model, load_model
-from cogmeter.people.learnt import StoredLearnt, erase_learnt, learnt_of
+from cogmeter.people.catalogue import PersonalModel, best_model, learnt_of, models_of
+from cogmeter.people.learnt import erase_learnt, learnt_names
 from cogmeter.people.person import everyone, person_id
 from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label, LabelRules
@@ -44,21 +46,9 @@ class _LearningBody(BaseModel):
 
 
 def answer_socket(app: web.Application, headset: HeadsetControl, text: str | bytes) -> Message:
-    """Takes a label that came over the estimates' WebSocket.
+    """Takes a label from the estimates' WebSocket: the label route's body, or a marker's text.
 
-    Parameters
-    ----------
-    app
-        The console's application.
-    headset
-        The socket's headset.
-    text
-        What the client sent: the body of the label route, or a label's marker text.
-
-    Returns
-    -------
-    Message
-        Of the kind `label` if it was taken, and otherwise of the kind `error`.
+    The answer is of the kind `label` if it was taken, and otherwise of the kind `error`.
     """
     try:
         label = LabelRules({}).label_of(text) if isinstance(text, str) else None
@@ -79,15 +69,7 @@ def _send_label(app: web.Application, headset: HeadsetControl, label: Label) -> 
 
 
 def add_label_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds `/api/learnt`, and a headset's `label` and `learning` routes.
-
-    Parameters
-    ----------
-    app
-        The console's application.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds `/api/learnt`, and a headset's `label` and `learning` routes."""
     routes = web.RouteTableDef()
 
     @routes.post("/api/headsets/{id}/label")
@@ -121,7 +103,7 @@ def add_label_routes(app: web.Application, headsets: Headsets) -> None:
 
     @routes.get("/api/learnt")
     async def list_stored(_: web.Request) -> web.Response:
-        return web.json_response({"learnt": await asyncio.to_thread(_list_stored)})
+        return web.json_response(await asyncio.to_thread(_list_stored))
 
     @routes.get("/api/learnt/export")
     async def export_stored(request: web.Request) -> web.Response:
@@ -133,31 +115,28 @@ def add_label_routes(app: web.Application, headsets: Headsets) -> None:
         person, stored = await _find_stored(request)
         # A headset that still ran it would store it again after the next block.
         for headset in list(headsets.values()):
-            is_theirs = headset.wearer and person_id(headset.wearer) == person_id(person)
-            if is_theirs and stored.name in [x.name for x in await headset.learnt_models()]:
-                await headset.reset_learning()
+            if headset.wearer and person_id(headset.wearer) == person_id(person):
+                for model in [x for x in headset.models if x.name in headset.label_status()]:
+                    if stored.name in learnt_names(model, stored.window_s):
+                        await headset.reset_learning(model.name)
         await asyncio.to_thread(erase_learnt, person, stored.name)
         return await list_stored(request)
 
     app.add_routes(routes)
 
 
-def _list_stored() -> list[Message]:
-    return [
-        {
-            "person": person.name,
-            "model": stored.name,
-            "time": stored.time.isoformat(),
-            "blocks": stored.blocks,
-            "right": stored.right,
-            "level": stored.level,
-        }
-        for person in everyone()
-        for stored in learnt_of(person)
-    ]
+def _list_stored() -> dict[str, list[Message]]:
+    listed: dict[str, list[Message]] = {"learnt": [], "calibrated": []}
+    for person in everyone():
+        best = best_model(person.name)
+        for x in models_of(person.name):
+            is_next = best is not None and x.path == best.path
+            row = {"person": person.name, **x.summary(), "is_next": is_next}
+            listed["learnt" if x.is_learnt else "calibrated"].append(row)
+    return listed
 
 
-async def _find_stored(request: web.Request) -> tuple[str, StoredLearnt]:
+async def _find_stored(request: web.Request) -> tuple[str, PersonalModel]:
     person, model = request.query.get("person"), request.query.get("model")
     if not (person and model):
         raise UserError(f"Say which model, as in ?person=Ann&model=workload{LEARNT_SUFFIX}.")
@@ -168,9 +147,6 @@ async def _find_stored(request: web.Request) -> tuple[str, StoredLearnt]:
 
 
 def _as_download(model: Model) -> web.Response:
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(path := Path(folder) / f"export{SUFFIX}")
-        content = path.read_bytes()
     file_name = re.sub(r"[^A-Za-z0-9_.-]+", "_", model.name) + SUFFIX
     headers = {"Content-Disposition": f'attachment; filename="{file_name}"'}
-    return web.Response(body=content, content_type="application/zip", headers=headers)
+    return web.Response(body=model.as_bytes(), content_type="application/zip", headers=headers)

@@ -29,6 +29,7 @@ _WORKLOAD_GAUGES = {
 _LABEL_GAUGES = {
     "blocks": ("labelled_blocks", "Labelled blocks that count as evidence for the model."),
     "right": ("right_blocks", "Those of the labelled blocks that the model got right."),
+    "unsaved_blocks": ("unsaved_blocks", "Those of the labelled blocks that are only in memory."),
 }
 _INPUT_COUNTERS = {
     "dropped_samples": "Samples never scored, because the daemon was too far behind.",
@@ -39,16 +40,7 @@ _INPUT_COUNTERS = {
 
 
 def add_health_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds `/healthz` and `/metrics`.
-
-    Parameters
-    ----------
-    app
-        The console's application. `/healthz` gives details only to requests that its `ACCESS`
-        admits.
-    headsets
-        The daemon's headsets by id.
-    """
+    """Adds `/healthz`, which gives details only to admitted requests, and `/metrics`."""
     registry = build_registry(headsets)
 
     async def health(request: web.Request) -> web.Response:
@@ -57,7 +49,7 @@ def add_health_routes(app: web.Application, headsets: Headsets) -> None:
         stalled = any(status.silent_s > STALLED_S for status in statuses)
         # Nor is a stopped recording, or a supervisor would interrupt the scoring over it.
         degraded = any(status.recording and status.recording.failure for status in statuses)
-        degraded |= any(status.history_failure or status.id_clash for status in statuses)
+        degraded |= any(x.history_failure or x.save_failure or x.id_clash for x in statuses)
         body: dict[str, object] = {
             "status": "stalled" if stalled else "degraded" if degraded else "ok"
         }
@@ -75,25 +67,17 @@ def add_health_routes(app: web.Application, headsets: Headsets) -> None:
 def _health_of(headset: HeadsetStatus) -> dict[str, object]:
     recording = {"recording": asdict(headset.recording)} if headset.recording else {}
     links = {"stream": headset.stream, "mqtt_connected": headset.broker_connected}
-    history = {"history_failure": headset.history_failure} if headset.history_failure else {}
-    clash = {"id_clash": True} if headset.id_clash else {}
-    broker = {"mqtt_failure": headset.broker_failure} if headset.broker_failure else {}
-    return {**links, **broker, **asdict(headset.input), **recording, **history, **clash}
+    faults = {
+        "mqtt_failure": headset.broker_failure,
+        "history_failure": headset.history_failure,
+        "save_failure": headset.save_failure,
+        "id_clash": headset.id_clash,
+    }
+    return {**links, **asdict(headset.input), **recording, **{k: v for k, v in faults.items() if v}}
 
 
 def build_registry(headsets: Headsets) -> CollectorRegistry:
-    """Collects the metrics of the process and of its headsets.
-
-    Parameters
-    ----------
-    headsets
-        The daemon's headsets by id. They are read again at each scrape.
-
-    Returns
-    -------
-    CollectorRegistry
-        A registry of its own, so that two daemons in one process do not clash.
-    """
+    """A registry of its own, so that two daemons in one process do not clash."""
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_DaemonCollector(headsets))

@@ -18,7 +18,7 @@ from typing import TypeVar
 
 from cogmeter.control import StreamStatus
 from cogmeter.daemon.connection import Connection
-from cogmeter.daemon.journal import JournalPipeline
+from cogmeter.daemon.journal import Journal
 from cogmeter.daemon.settings import HeadsetSettings
 from cogmeter.daemon.shared_pipeline import SharedPipeline
 from cogmeter.daemon.watchdog import BacklogPolicy
@@ -27,10 +27,11 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.limits import MAX_MARKER_CHARACTERS
 from cogmeter.models.bundle import Model, load_model
-from cogmeter.people.personal_models import choose_models
+from cogmeter.people.catalogue import choose_models
 from cogmeter.process.liblsl import local_clock
 from cogmeter.process.log_context import HEADSET
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
+from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.scorer import ScoringOptions, runners_for
 from cogmeter.sinks.sink import Fanout
 from cogmeter.sources.channel_plan import MontageNeeded, check_choices
@@ -63,7 +64,7 @@ def has_sitting_model(models: Sequence[Model]) -> bool:
     return any(KINDS[model.kind].timing == "sitting" for model in models)
 
 
-def build_pipeline(settings: HeadsetSettings) -> JournalPipeline:
+def build_pipeline(settings: HeadsetSettings) -> Pipeline:
     """Load a headset's models, and build the pipeline that runs them.
 
     Parameters
@@ -89,7 +90,7 @@ def build_pipeline(settings: HeadsetSettings) -> JournalPipeline:
         )
     # One sitting asked for at a workstation must not make every later session a sitting.
     is_automatic = settings.auto_sittings and has_sitting_model(models)
-    return JournalPipeline(
+    return Pipeline(
         models,
         headset_id=settings.id,
         baseline_seconds=settings.baseline_seconds,
@@ -197,8 +198,7 @@ class Headset:
         self._thread = ThreadPoolExecutor(1, f"headset-{self.id}", HEADSET.set, (self.log_label,))
         self._stopping = threading.Event()
         self.pipeline = SharedPipeline(pipeline)
-        self.journal = pipeline
-        """The same pipeline, for recordings to listen to."""
+        self.journal = Journal(pipeline)
         self.sinks = Fanout()
         """Gets the raw signal and the markers from here, and the messages through `Outputs`."""
         self._backlog_policy = BacklogPolicy(pipeline)

@@ -1,31 +1,29 @@
-"""The daemon's pipeline, which tells recordings of everything that changes its estimates.
+"""Tells recordings of everything that changes a pipeline's estimates.
 
-A file may start at any moment of a session. So the pipeline also keeps a lead-in: the raw signal of
+A file may start at any moment of a session. So the journal also keeps a lead-in: the raw signal of
 the baseline and of the last seconds, from which playback reaches the same state.
 """
 
 import base64
 import contextlib
-import io
+import itertools
 import secrets
-import zipfile
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import JsonValue
 
-from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
+from cogmeter.eeg import Chunk
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model, is_built_in, load_model, shipped_models
 from cogmeter.models.manifest import FORMAT_VERSION, PersonRef
 from cogmeter.models.validation import Validation, Verdict
-from cogmeter.people.saving import SavingPipeline
 from cogmeter.scoring import events
 from cogmeter.scoring.events import Event, Numbers, RecordedModel, wearer_alias
+from cogmeter.scoring.pipeline import Pipeline
 
 LEAD_IN_S = 20.0
 """The longest window, and as long again for the filters to settle."""
@@ -38,7 +36,6 @@ class _Piece(NamedTuple):
     chunk: Chunk
     rate_hz: float
     samples_into_second: int
-    """Where it ended on the grid of hops."""
 
 
 class _LeadIn:
@@ -50,11 +47,19 @@ class _LeadIn:
         self._baseline_bytes = 0
         self._recent: deque[_Piece | Event] = deque()
         self._recent_s = 0.0
+        self._numbers = itertools.count()
 
-    def note(self, event: events.Resume | events.Joined) -> None:
-        self._recent.append(event)
+    def note(self, change: events.Change) -> None:
+        match change:
+            case events.Pushed(chunk, rate_hz, place, is_baseline):
+                piece = _Piece(next(self._numbers), chunk, rate_hz, place)
+                self._add(piece, is_baseline=is_baseline)
+            case events.Resume() | events.Joined():
+                self._recent.append(change)
+            case events.Baseline():
+                self._retake_baseline()
 
-    def add(self, piece: _Piece, *, is_baseline: bool) -> None:
+    def _add(self, piece: _Piece, *, is_baseline: bool) -> None:
         self._recent.append(piece)
         self._recent_s += _seconds(piece)
         if is_baseline:
@@ -65,7 +70,7 @@ class _LeadIn:
             if isinstance(oldest, events.Joined):
                 self._baseline.append(oldest)
 
-    def retake_baseline(self) -> None:
+    def _retake_baseline(self) -> None:
         """Of the earlier baseline, which may be another person's, only the last seconds stay."""
         while self._baseline and self._recent_s < LEAD_IN_S:
             newest = self._baseline[-1]
@@ -114,53 +119,43 @@ def _encoded(entries: Sequence[_Piece | Event]) -> Iterator[Event]:
         yield events.LeadIn(samples_uv=Numbers.of(samples_uv), times_s=Numbers.of(times_s))
 
 
-class JournalPipeline(SavingPipeline):
-    """Reports each change to its `listeners`, and describes itself for the start of a file.
+class Journal:
+    """Listens to a pipeline, passes its events on, and describes it for the start of a file."""
 
-    Parameters
-    ----------
-    models, **options
-        As for `SavingPipeline`.
-    """
-
-    def __init__(self, models: Sequence[Model], **options: Any) -> None:
+    def __init__(self, pipeline: Pipeline) -> None:
         self.listeners: tuple[Callable[[Event, int], None], ...] = ()
         """Each gets an event, and how many of the samples that have arrived come after it."""
         self.keeps_lead_in = False
         """Set it before the first sample, if a recording may be started."""
         self.run_id = secrets.token_hex(8)
         """Tells a report which files come from this run and this headset."""
-        self._lead_in = _LeadIn()
-        self._n_pieces = self._n_unscored = 0
-        self._wearer_numbers: dict[str, int] = {}
-        self._levels = dict(options.get("labels") or {})
-        super().__init__(models, **options)
+        self._pipeline, self._lead_in = pipeline, _LeadIn()
+        self._n_unscored = 0
+        pipeline.listeners += (self._on_change,)
 
     def opening(self) -> list[Iterator[Event]]:
         """The events with which a file starts, in parts that any thread may read later."""
+        options, wearer = self._pipeline.options, self._pipeline.wearer
         start = events.Start.model_validate(
             {
-                "models": [self._recorded(x) for x in self.models],
-                "baseline_seconds": self._baseline_seconds,
-                "estimates_per_second": self._options.estimates_per_second,
-                "mains_hz": self._mains_hz,
-                "window_seconds": self._options.window_s,
-                "labels": self._levels,
-                "learn": self._learn,
-                "wearer": self._wearer_number(),
+                "models": [self._recorded(x) for x in self._pipeline.models],
+                "baseline_seconds": options.baseline_seconds,
+                "estimates_per_second": options.estimates_per_second,
+                "mains_hz": options.mains_hz,
+                "window_seconds": options.window_s,
+                "labels": wearer.label_rules.levels,
+                "learn": wearer.is_learning,
+                "wearer": wearer.number,
                 "has_whole_baseline": self._lead_in.has_whole_baseline,
             }
         )
-        return [iter([start]), self._lead_in.as_events(), iter(self.states())]
+        return [iter([start]), self._lead_in.as_events(), iter(self._pipeline.states())]
 
     @contextlib.contextmanager
     def arrived(self, n_samples: int) -> Iterator[None]:
-        """Places the block's events among samples that the recordings already have.
+        """Places the block's events among `n_samples` that the recordings already have.
 
-        Parameters
-        ----------
-        n_samples
-            The length of the chunk. What the block does not push is noted as skipped.
+        Those that the block does not push are noted as skipped.
         """
         self._n_unscored = n_samples
         try:
@@ -170,84 +165,37 @@ class JournalPipeline(SavingPipeline):
                 self._tell(events.Skip(n_samples=self._n_unscored))
             self._n_unscored = 0
 
-    def begin(self, info: SignalInfo) -> None:
-        before = self._preprocessor
-        super().begin(info)
-        if self._preprocessor is not before:
-            self._lead_in, self._n_pieces = _LeadIn(), 0
-        self._note(resume := events.Resume(rate_hz=info.rate_hz))
-        self._tell(resume)
-
-    def push(self, samples_uv: ArrayLike, times_s: ArrayLike) -> list[Message]:
-        preprocessor = self._preprocessor
-        progress = preprocessor.baseline_progress if preprocessor else 0.0
-        messages = super().push(samples_uv, times_s)
-        chunk = Chunk(np.asarray(samples_uv), np.asarray(times_s))
-        self._n_unscored = max(self._n_unscored - len(chunk.times_s), 0)
-        if self.keeps_lead_in and preprocessor and self._info and len(chunk.times_s):
-            place = preprocessor.samples_into_second
-            piece = _Piece(self._n_pieces, chunk, self._info.rate_hz, place)
-            self._lead_in.add(piece, is_baseline=preprocessor.baseline_progress > progress)
-            self._n_pieces += 1
-        return messages
-
-    def mark(self, marker: Marker) -> list[Message]:
-        messages = super().mark(marker)
-        if (label := self._label_rules.label_of(marker.text)) and abs(marker.time_s) < 1e12:
-            self._tell(events.Labelled(time_s=marker.time_s, label=label))
-        return messages
-
-    def retake_baseline(self) -> None:
-        super().retake_baseline()
-        self._lead_in.retake_baseline()
-        self._tell(events.Baseline())
-
-    def set_models(self, models: Sequence[Model]) -> None:
-        joining = [x.name for x in models if not any(x is running for running in self.models)]
-        super().set_models(models)
-        self._note(events.Joined(names=joining))
-        if self.listeners:
-            recorded = [
-                self._recorded(x)
-                if x.name in joining
-                else RecordedModel(name=x.name, is_running=True)
-                for x in models
-            ]
-            self._tell(events.Models(models=recorded))
-
-    def promote_candidate(self, model: Model) -> None:
-        super().promote_candidate(model)
-        for state in self.states() if self.listeners else ():
-            if state.model == model.name:
-                self._tell(state)
-
-    def set_learning(self, learn: bool) -> None:
-        super().set_learning(learn)
-        self._tell(events.Learning(learn=learn))
-
-    def set_person(self, person: str | None) -> None:
-        super().set_person(person)
-        self._tell(events.Wearer(wearer=self._wearer_number()))
-
-    def _note(self, event: events.Resume | events.Joined) -> None:
+    def _on_change(self, change: events.Change) -> None:
         if self.keeps_lead_in:
-            self._lead_in.note(event)
+            self._lead_in.note(change)
+        match change:
+            case events.NewSession():
+                self._lead_in = _LeadIn()
+            case events.Pushed(chunk=chunk):
+                self._n_unscored = max(self._n_unscored - len(chunk.times_s), 0)
+            case events.Joined(names=joining):
+                if self.listeners:
+                    recorded = [
+                        self._recorded(x)
+                        if x.name in joining
+                        else RecordedModel(name=x.name, is_running=True)
+                        for x in self._pipeline.models
+                    ]
+                    self._tell(events.Models(models=recorded))
+            case events.Learnt():
+                pass  # Playback learns the same from the labels.
+            case _:
+                self._tell(change)
 
     def _tell(self, event: Event) -> None:
         for listener in self.listeners:
             listener(event, self._n_unscored)
 
-    def _wearer_number(self) -> int | None:
-        return None if self.person is None else self._number_of(PersonRef.digest(self.person))
-
-    def _number_of(self, person_id: str) -> int:
-        return self._wearer_numbers.setdefault(person_id, len(self._wearer_numbers) + 1)
-
     def _recorded(self, model: Model) -> RecordedModel:
         if _shipped(model.name) == model:
             return RecordedModel(name=model.name, digest=events.model_digest(model))
         owner = model.manifest.made_for
-        alias = wearer_alias(self._number_of(owner.id) if owner else None)
+        alias = wearer_alias(self._pipeline.wearer.number_of(owner.id) if owner else None)
         return RecordedModel(name=model.name, bundle=_nameless_bundle(model, alias))
 
 
@@ -275,9 +223,5 @@ def _nameless_bundle(model: Model, alias: str | None) -> str:
         "provenance": {},
         "notes": (),
     }
-    manifest = model.manifest.model_copy(update=changes).model_dump_json().encode()
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in {"manifest.json": manifest, **model.members}.items():
-            archive.writestr(name, content)
-    return base64.b64encode(file.getvalue()).decode()
+    bundle = Model(model.manifest.model_copy(update=changes), model.members)
+    return base64.b64encode(bundle.as_bytes()).decode()

@@ -17,7 +17,7 @@ from cogmeter.daemon.recordings import Recordings
 from cogmeter.daemon.settings import Settings
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.folders import data_dir
-from cogmeter.kinds import timing_of
+from cogmeter.kinds import KINDS, has_load, timing_of
 from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.scoring.messages import MessageHeaders
 from cogmeter.sinks.broadcast import Broadcast
@@ -43,15 +43,7 @@ class DaemonContext:
 
 
 class MarkerMessages(Sink):
-    """Turns each marker into a message, for the sinks that do not take markers themselves.
-
-    Parameters
-    ----------
-    headset_id : str
-        The messages' `id`.
-    sinks : sequence of Sink
-        Their `publish` is called on the event loop.
-    """
+    """Turns each marker into a message, for the sinks that do not take markers themselves."""
 
     name = "markers"
 
@@ -72,16 +64,8 @@ class MarkerMessages(Sink):
 class Outputs:
     """Runs a headset's sinks for the length of an `async with` block.
 
-    Parameters
-    ----------
-    headset : Headset
-        The sinks are added to its fan-out.
-    daemon : DaemonContext
-        The broker, the console and the settings of the whole daemon.
-    home : Home
-        Stores each sitting before any sink sees it.
-    recorder : Recorder, optional
-        Built by the caller, so that a wrong folder is refused before anything listens.
+    `home` stores each sitting before any sink sees it. The caller builds the `recorder`, so that a
+    wrong folder is refused before anything listens.
     """
 
     def __init__(
@@ -127,13 +111,7 @@ class Outputs:
         await self._stack.aclose()
 
     def publish(self, messages: Sequence[Message]) -> None:
-        """Send messages to every sink. Call it on the event loop.
-
-        Parameters
-        ----------
-        messages : Sequence[Message]
-            In order, except that a sitting's result waits until it is in the history.
-        """
+        """Send messages to every sink, on the event loop. A sitting is stored first."""
         if results := [message for message in messages if timing_of(message) == "sitting"]:
             self.home.store_sitting(results, then=self._send)
         for message in messages:
@@ -144,11 +122,17 @@ class Outputs:
         self._headset.sinks.publish(message)
         self._published_s = time.monotonic()
         if timing_of(message) is not None:
-            self._latest[message["kind"]] = message
+            if not (has_load(message) and message["model"] in self.load_models()[1:]):
+                self._latest[message["kind"]] = message
             self._estimates[message["kind"], message["state"]] += 1
+
+    def load_models(self) -> list[str]:
+        """The names of the running workload models. Where only one fits, the first is shown."""
+        return [x.name for x in self._headset.pipeline.models if KINDS[x.kind].measures_load]
 
     def status(self) -> HeadsetStatus:
         trouble = self._mqtt.trouble
+        save_failures = (x["save_failure"] for x in self._headset.pipeline.label_status().values())
         return HeadsetStatus(
             id=self.id,
             stream=self._headset.stream,
@@ -162,13 +146,18 @@ class Outputs:
             mqtt_dropped=self._mqtt.dropped,
             sink_failures={**self._headset.sinks.failures, "history": self.home.writer.failures},
             history_failure=self.home.writer.failure,
+            save_failure=next(filter(None, save_failures), None),
             id_clash=self._mqtt.clash.is_clashing,
             recording=self.recordings.status,
         )
 
 
 SINKS: list[Callable[[Outputs], Sink | None]] = [
-    lambda x: LslSink(x.id, with_stimuli=x.has_console) if x.daemon.settings.lsl_out else None,
+    lambda x: (
+        LslSink(x.id, x.load_models, with_stimuli=x.has_console)
+        if x.daemon.settings.lsl_out
+        else None
+    ),
     lambda x: x.broadcast if x.has_console else None,
     lambda x: x.home.delivery,
     lambda x: (
@@ -191,26 +180,12 @@ SINKS: list[Callable[[Outputs], Sink | None]] = [
 
 
 def build_recorder(folder: Path, headset_id: str) -> Recorder:
-    """A recorder, not yet started, whose files readers treat as they treat a replay.
-
-    Parameters
-    ----------
-    folder : Path
-        Created if need be. If it cannot be written to, this raises `UserError`.
-    headset_id : str
-        Goes into the names of the files.
-    """
+    """A recorder whose files read as a replay does. An unwritable folder raises `UserError`."""
     return Recorder(folder, headset_id, describe_signal)
 
 
 def describe_signal(info: SignalInfo) -> str:
-    """The `<desc>` element that a replay of a signal would have, as XML.
-
-    Parameters
-    ----------
-    info : SignalInfo
-        The electrodes and the device to describe.
-    """
+    """The `<desc>` element that a replay of a signal would have, as XML."""
     stream_info = load_pylsl().StreamInfo("recording", "EEG", len(info.channels), source_id="")
     device = "".join(filter(str.isprintable, info.device))  # XML cannot hold control codes.
     write_signal_info(stream_info, replace(info, device=device))

@@ -49,19 +49,12 @@ async def recording(
 ) -> AsyncIterator[None]:
     """Record a headset, with the events that change its estimates, for the length of a block.
 
-    Parameters
-    ----------
-    headset : Headset
-        Running or not.
-    recorder : Recorder
-        One that has not been started.
-    markers : RecentMarkers, optional
-        With them, each file begins with the condition in force.
+    With `markers`, each file begins with the condition in force.
     """
     journal = headset.journal
     recorder.opening = journal.opening
     recorder.context = lambda: Context(
-        journal.run_id, journal.person, markers.condition() if markers else None
+        journal.run_id, headset.pipeline.person, markers.condition() if markers else None
     )
     journal.listeners += (recorder.change,)
     try:
@@ -72,15 +65,7 @@ async def recording(
 
 
 class Recordings:
-    """The one recording of a headset that the user starts and stops. Call it on the event loop.
-
-    Parameters
-    ----------
-    headset : Headset
-        What is recorded.
-    folder : Path
-        Where its files are. It may not exist yet.
-    """
+    """The one recording of a headset that the user starts and stops. Call it on the event loop."""
 
     def __init__(self, headset: Headset, folder: Path) -> None:
         self.folder = folder
@@ -101,13 +86,7 @@ class Recordings:
         return RecordingStatus(recorder.failure, recorder.dropped, names, seconds)
 
     async def start(self, recorder: Recorder) -> None:
-        """Record until `stop` or `close`. A recording that has failed is replaced.
-
-        Parameters
-        ----------
-        recorder : Recorder
-            One that writes to `folder`, and has not been started.
-        """
+        """Record until `stop` or `close`. A recording that has failed is replaced."""
         async with self._changing:
             if self._recorder and not self._recorder.failure:
                 raise UserError("A recording is running already. Stop it first.")

@@ -10,7 +10,7 @@ from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Marker, Message
 from cogmeter.limits import MAX_MARKERS_PER_SECOND
 from cogmeter.models.bundle import Model
-from cogmeter.people.saving import SavingPipeline
+from cogmeter.people.saving import LearntSaver
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust
 
@@ -21,15 +21,11 @@ class SharedPipeline:
     """A pipeline that both the headset's thread and the console can reach.
 
     `with shared as pipeline:` gives sole use. Never wait for signal inside the block.
-
-    Parameters
-    ----------
-    pipeline : SavingPipeline
-        From here on, change it only inside such a block.
     """
 
-    def __init__(self, pipeline: SavingPipeline) -> None:
+    def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
+        self.saver = LearntSaver(pipeline)
         self._lock = threading.RLock()
         self._posted: deque[Marker] = deque(maxlen=MAX_MARKERS_PER_SECOND)
 
@@ -56,19 +52,14 @@ class SharedPipeline:
         return self._pipeline.trust_in(model)
 
     def label_status(self) -> dict[str, Message]:
-        return self._pipeline.label_status()
+        evidence = self._pipeline.label_status()
+        return {name: {**x, **self.saver.status(name)} for name, x in evidence.items()}
 
     def recent_hops(self) -> list[Hop]:
         return self._pipeline.recent_hops()
 
     async def change(self, action: Callable[[Pipeline], _T]) -> _T:
-        """Change the pipeline between two hops, off the event loop.
-
-        Parameters
-        ----------
-        action : callable
-            Called with the pipeline, in a thread. What it raises is raised here.
-        """
+        """Change the pipeline between two hops, off the event loop."""
 
         def locked() -> _T:
             with self as pipeline:
@@ -77,13 +68,7 @@ class SharedPipeline:
         return await asyncio.to_thread(locked)
 
     def post(self, marker: Marker) -> None:
-        """Leave a marker for `score_posted_markers`, without waiting for the pipeline.
-
-        Parameters
-        ----------
-        marker : Marker
-            On the LSL clock. If too many are waiting, the oldest is dropped.
-        """
+        """Leave a marker for `score_posted_markers`. If too many wait, the oldest is dropped."""
         self._posted.append(marker)
 
     def score_posted_markers(self) -> list[Message]:
@@ -93,13 +78,9 @@ class SharedPipeline:
                 messages += pipeline.mark(self._posted.popleft())
         return messages
 
-    def wait_until_saved(self) -> None:
-        """Block until what has been learnt is on the disk. Scoring goes on meanwhile."""
-        self._pipeline.wait_until_saved()
-
     def close(self) -> None:
         """Count and store a block that ended in the last second. It blocks on the disk."""
         self.score_posted_markers()
         with self:
-            self._pipeline.apply_waiting_labels()
-        self.wait_until_saved()
+            self._pipeline.wearer.apply_waiting_labels()
+        self.saver.close()

@@ -16,11 +16,9 @@ from cogmeter.daemon.recordings import recording
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.folders import make_private
-from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
+from cogmeter.people.catalogue import as_learnt, before_learning, load_with_person
 from cogmeter.people.history import History
-from cogmeter.people.learnt import erase_learnt
-from cogmeter.people.personal_models import before_learning, load_with_person
 from cogmeter.process.log_context import HEADSET
 from cogmeter.scoring.labels import Label
 from cogmeter.scoring.pipeline import Pipeline
@@ -34,20 +32,13 @@ _T = TypeVar("_T")
 
 
 class Control:
-    """The daemon's `HeadsetControl`, which documents the methods.
-
-    Parameters
-    ----------
-    headset : Headset
-        Takes the changes of model, montage and baseline.
-    outputs : Outputs
-        Gives the status, the subscriptions and the history.
-    """
+    """The daemon's `HeadsetControl`, which documents the methods."""
 
     def __init__(self, headset: Headset, outputs: Outputs) -> None:
         self.id = headset.id
         self.configured_models = headset.settings.models
         self.baseline_seconds = headset.settings.baseline_seconds
+        self.window_seconds = headset.settings.window_seconds
         self._headset = headset
         self._outputs = outputs
         self._sittings = outputs.home.sittings
@@ -70,7 +61,13 @@ class Control:
         log.info("Taking a new baseline, as the console asks")
 
     async def use_model(self, name_or_path: str | Path) -> Model:
+        await self.wait_until_saved()
         model = await asyncio.to_thread(load_with_person, name_or_path)
+        learner, window_s = await self._headset.pipeline.change(
+            lambda x: (x.person if x.wearer.is_learning else None, x.options.window_s)
+        )
+        if learner:
+            model = await asyncio.to_thread(as_learnt, model, learner, window_s)
 
         def swap(pipeline: Pipeline) -> None:
             pipeline.set_models([*(x for x in pipeline.models if x.kind != model.kind), model])
@@ -83,7 +80,9 @@ class Control:
         await self._headset.pipeline.change(lambda pipeline: pipeline.set_candidate(model))
 
     async def with_candidate(self, action: Callable[[TrustTracker], _T]) -> _T:
-        return await self._headset.pipeline.change(lambda x: action(x.candidate.tracker))
+        return await self._headset.pipeline.change(
+            lambda pipeline: action(pipeline.wearer.require_candidate().tracker)
+        )
 
     async def promote_candidate(self, model: Model) -> None:
         await self._headset.pipeline.change(lambda pipeline: pipeline.promote_candidate(model))
@@ -104,26 +103,29 @@ class Control:
     async def learnt_models(self) -> list[Model]:
         return await self._headset.pipeline.change(Pipeline.learnt_models)
 
-    async def reset_learning(self) -> None:
-        running = [x for x in self.models if KINDS[x.kind].measures_load]
-        origins = {
-            x.name: await asyncio.to_thread(before_learning, x, self.configured_models)
-            for x in running
-        }
+    async def wait_until_saved(self) -> None:
+        await asyncio.to_thread(self._headset.pipeline.saver.wait_until_saved)
 
-        def reset(pipeline: Pipeline) -> tuple[str | None, list[Model]]:
-            learnt = pipeline.learnt_models()
+    async def reset_learning(self, model_name: str | None = None) -> None:
+        shared, wearer, evidence = self._headset.pipeline, self.wearer, self.label_status()
+        chosen = [x for x in self.models if x.name in evidence and model_name in (None, x.name)]
+        origins = {}
+        for model in chosen:
+            origin = await asyncio.to_thread(before_learning, model, self.configured_models)
+            # A model with nothing to forget runs on, and so keeps its session and its trust.
+            status = evidence[model.name]
+            if origin.name != model.name or status["new_blocks"] or status["label"]:
+                origins[model.name] = origin
+
+        def reset(pipeline: Pipeline) -> None:
             models = (origins.get(x.name, x) for x in pipeline.models)
             pipeline.set_models(list({x.name: x for x in models}.values()))
-            return pipeline.person, learnt
 
-        wearer, learnt = await self._headset.pipeline.change(reset)
-        # A write that is under way would bring the file back.
-        await asyncio.to_thread(self._headset.pipeline.wait_until_saved)
-        if wearer:
-            for model in learnt:
-                await asyncio.to_thread(erase_learnt, wearer, model.name)
-        log.info("What was learnt is forgotten, as the console asks")
+        await shared.change(reset)
+        for model in chosen:
+            if wearer:
+                await asyncio.to_thread(shared.saver.erase, wearer, model)
+        log.info("What was learnt from labels is forgotten, as the console asks")
 
     @property
     def wearer(self) -> str | None:
@@ -136,7 +138,7 @@ class Control:
         await asyncio.to_thread(self._headset.montage.choose, text, self.models)
 
     @property
-    def person(self) -> str:
+    def sitting_person(self) -> str:
         return self._sittings.person
 
     @property
@@ -196,12 +198,7 @@ class Control:
 class HeadsetWorker:
     """One headset with its outputs, from opening them to closing them.
 
-    Parameters
-    ----------
-    headset : Headset
-        Not yet running.
-    record : Path or None
-        The folder to record to, if any. One that cannot be used raises `UserError`.
+    A `record` folder that cannot be used raises `UserError`.
     """
 
     def __init__(self, headset: Headset, record: Path | None) -> None:
@@ -211,13 +208,7 @@ class HeadsetWorker:
         self._recorder = build_recorder(record, headset.id) if record else None
 
     async def serve(self, context: DaemonContext) -> None:
-        """Run until cancelled, as a task of its own.
-
-        Parameters
-        ----------
-        context : DaemonContext
-            The headset is among its `controls` for as long as this runs.
-        """
+        """Run until cancelled. Meanwhile the headset is among the context's `controls`."""
         headset = self.headset
         HEADSET.set(headset.log_label)
         headset.console_url = context.console_url

@@ -4,6 +4,7 @@ A bundle may come from anyone, so its size, its text and its graphs are checked 
 built-in model `assr` has no file: its manifest is made from its name.
 """
 
+import errno
 import io
 import json
 import re
@@ -96,24 +97,33 @@ class Model:
         """
         path = Path(path)
         partial = path.with_name(path.name + ".partial")
-        # A model that was read in an older format stays in it, without the fields added since.
-        is_older = self.manifest.format < FORMAT_VERSION
-        text = self.manifest.model_dump_json(indent=1, exclude_unset=is_older)
-        members = {_MANIFEST_MEMBER: text.encode()}
         try:
-            with zipfile.ZipFile(partial, "w") as archive:
-                for name, content in {**members, **self.members}.items():
-                    # Arrays hardly shrink, and what is learnt is saved after every block.
-                    method = zipfile.ZIP_STORED if name.endswith(".npy") else zipfile.ZIP_DEFLATED
-                    # ZipInfo's fixed date makes equal models equal files.
-                    archive.writestr(zipfile.ZipInfo(name), content, method)
+            partial.write_bytes(self.as_bytes())
             partial.replace(path)
         except OSError as error:
             if partial.is_file():
                 partial.unlink()
-            raise UserError(
-                f"cannot write {path}: {error.strerror}. Name a file in a folder you can write to."
-            ) from None
+            raise write_failure(path, error) from None
+
+    def as_bytes(self) -> bytes:
+        """The bundle's file."""
+        # A model that was read in an older format stays in it, without the fields added since.
+        is_older = self.manifest.format < FORMAT_VERSION
+        text = self.manifest.model_dump_json(indent=1, exclude_unset=is_older)
+        with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+            for name, content in {_MANIFEST_MEMBER: text.encode(), **self.members}.items():
+                # Arrays hardly shrink, and what is learnt is saved after every block.
+                method = zipfile.ZIP_STORED if name.endswith(".npy") else zipfile.ZIP_DEFLATED
+                # ZipInfo's fixed date makes equal models equal files.
+                archive.writestr(zipfile.ZipInfo(name), content, method)
+        return file.getvalue()
+
+
+def write_failure(path: Path, error: OSError) -> UserError:
+    """The error for a bundle that cannot be written, with the remedy for its cause."""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Free some space on that disk." if is_full else "Use a folder you can write to."
+    return UserError(f"cannot write {path}: {error.strerror}. {remedy}")
 
 
 def shipped_models() -> list[str]:

@@ -77,16 +77,6 @@ def lay_out(plan: CalibrationPlan) -> list[TaskBlock]:
     Labelled blocks follow ABAB BABA BABA ABAB, since their evidence lies in the changes of level.
     Every 8 cancel a steady drift, and every 16 a curved one. Shorter blocks, and all those of a
     record in format 1, follow ABBA BAAB, which does so in 4 and 8.
-
-    Parameters
-    ----------
-    plan
-        Its seed decides which level is A, so one plan always gives the same blocks.
-
-    Returns
-    -------
-    list of TaskBlock
-        `plan.blocks` blocks, half of each level, in the order of presentation.
     """
     rng = random.Random(plan.seed)
     first = rng.randrange(2)
@@ -107,13 +97,7 @@ def lay_out(plan: CalibrationPlan) -> list[TaskBlock]:
 
 
 def check_blocks(plan: CalibrationPlan) -> list[TaskBlock]:
-    """The easy and the hard block of a returning person's check. The baseline shows the easy task.
-
-    Parameters
-    ----------
-    plan
-        Gives the task, and the seed of the figures' order.
-    """
+    """The easy and the hard block of a check. The baseline shows the easy task too."""
     rng = random.Random(f"check {plan.seed}")
     return [
         TaskBlock(rank, level, _items(plan)[rank], 0, False, rng.getrandbits(31))
@@ -189,24 +173,7 @@ class StoredCalibration:
     def begin(
         cls, person: Person, plan: CalibrationPlan, channels: list[str], *, is_simulated: bool
     ) -> Self:
-        """Makes the folder of a new calibration.
-
-        Parameters
-        ----------
-        person
-            Whose it is.
-        plan
-            The blocks that will be recorded.
-        channels
-            The electrodes of the attached stream.
-        is_simulated
-            Whether the signal is the simulator's. The model's card then says so.
-
-        Returns
-        -------
-        StoredCalibration
-            A calibration with no spans and no result yet.
-        """
+        """Makes the folder of a new calibration."""
         began = datetime.now(UTC)
         folder = person.folder / _FOLDER / f"{began:%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}"
         record = CalibrationRecord(
@@ -240,13 +207,7 @@ class StoredCalibration:
         return result is not None and result.outcome != "does not work" and self.model.is_file()
 
     def add(self, span: RecordedSpan) -> None:
-        """Saves a span, and rewrites the manifest that training reads.
-
-        Parameters
-        ----------
-        span
-            The baseline or a block, recorded to its end.
-        """
+        """Saves the baseline or a finished block, and rewrites the manifest that training reads."""
         self.record.stretches.append(span)
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
@@ -258,13 +219,7 @@ class StoredCalibration:
         self._save()
 
     def conclude(self, result: CalibrationResult) -> None:
-        """Saves the verdict.
-
-        Parameters
-        ----------
-        result
-            What the blocks showed.
-        """
+        """Saves the verdict."""
         self.record.result = result
         self._save()
 
@@ -300,18 +255,7 @@ class StoredCalibration:
 
 
 def calibrations_of(person: Person) -> list[StoredCalibration]:
-    """Reads a person's calibrations, and skips an unreadable one with a warning.
-
-    Parameters
-    ----------
-    person
-        Whose folder to read.
-
-    Returns
-    -------
-    list of StoredCalibration
-        Finished and unfinished ones, the newest first.
-    """
+    """A person's calibrations, the newest first. An unreadable one is skipped with a warning."""
     calibrations = []
     for path in person.folder.glob(f"{_FOLDER}/*/{_FILE}"):
         try:
@@ -325,21 +269,3 @@ def calibrations_of(person: Person) -> list[StoredCalibration]:
     return sorted(
         calibrations, key=lambda calibration: calibration.record.began.timestamp(), reverse=True
     )
-
-
-def best_calibration(calibrations: list[StoredCalibration]) -> StoredCalibration | None:
-    """Chooses the calibration whose model a returning person gets.
-
-    Parameters
-    ----------
-    calibrations
-        One person's calibrations, the newest first.
-
-    Returns
-    -------
-    StoredCalibration or None
-        The newest that works, or else the newest weak one.
-    """
-    usable = [each for each in calibrations if each.is_usable]
-    working = [x for x in usable if x.record.result and x.record.result.outcome == "works"]
-    return next(iter(working or usable), None)

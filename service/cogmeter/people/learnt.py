@@ -1,167 +1,127 @@
-"""Stores what models have learnt from a person's labelled blocks, as ordinary bundles.
+"""The files of what models have learnt from a person's labelled blocks. They are ordinary bundles.
 
 ::
 
     people/v1/<id>/learnt/<model>-learnt.cogmodel
-    people/v1/<id>/learnt/kept/<model>-learnt/<time>.cogmodel
+
+Earlier releases set files aside in `learnt/kept/<model>-learnt/`. Those are only listed and erased.
 """
 
 import hashlib
 import logging
 import os
 import re
-import shutil
 import sys
 import tempfile
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import lru_cache
+import threading
+from dataclasses import replace
 from pathlib import Path
+
+from pydantic import BaseModel, ValidationError
 
 from cogmeter.errors import UserError
 from cogmeter.folders import make_private
-from cogmeter.models.bundle import SUFFIX, Model, load_model
-from cogmeter.people.person import Person, enrol, folder_of, remove_folders
-from cogmeter.scoring.evidence import TrustLevel, weigh
+from cogmeter.models.bundle import SUFFIX, Model, load_model, write_failure
+from cogmeter.models.manifest import MOST_LABELLED_BLOCKS
+from cogmeter.people.person import enrol, folder_of, remove_folders
+from cogmeter.scoring.learning import LEARNT_SUFFIX, graphs_of, learnt_name, merged
 
 log = logging.getLogger(__name__)
 
-_FOLDER, _KEPT = "learnt", "kept"
+PROVENANCE_KEY = "learnt_from"
+_WRITING = threading.Lock()
+"""Two headsets may learn from one person, and each reads the file before it replaces it."""
 
 
-@dataclass(frozen=True)
-class StoredLearnt:
-    """A learnt model on the disk. The counts are those of its layout with the most blocks."""
+class LearntFrom(BaseModel):
+    """The signal that a model has learnt from. Its blocks must not count a second time."""
 
-    name: str
-    """The model's name, such as `workload-learnt`."""
-    path: Path
-    time: datetime
-    """When it was last saved."""
-    blocks: int
-    right: int
-    level: TrustLevel
-    """What its labelled blocks show. In a new session, `works` needs a check first."""
-    window_s: float
+    recordings: list[str] = []
+    """Digests of the samples of scored files."""
+    live: list[tuple[float, float]] = []
+    """The start and the end of each live run's labels, in Unix time."""
 
-    @property
-    def record(self) -> str:
-        """How many blocks it was right on, in words."""
-        return f"{self.right} of {self.blocks} blocks"
+    @classmethod
+    def of(cls, model: Model) -> "LearntFrom":
+        """Reads it from a model's provenance, where an untrusted bundle may hold anything."""
+        try:
+            return cls.model_validate(model.manifest.provenance.get(PROVENANCE_KEY, {}))
+        except ValidationError:
+            return cls()
+
+    def __or__(self, later: "LearntFrom") -> "LearntFrom":
+        # Each brought at least one block, so any before these has no block left.
+        recordings = list(dict.fromkeys([*self.recordings, *later.recordings]))
+        live = list(dict([*self.live, *later.live]).items())
+        kept = slice(-MOST_LABELLED_BLOCKS, None)
+        return LearntFrom(recordings=recordings[kept], live=live[kept])
 
 
-def learnt_path(person: Person | str, model_name: str) -> Path:
-    """Where a person's learnt model is stored. The file may not exist.
-
-    Parameters
-    ----------
-    person
-        A person, or their name.
-    model_name
-        The learnt model's name. It is untrusted text, so an unusual one is replaced by a digest.
-    """
+def learnt_path(person: str, model_name: str) -> Path:
+    """The file, which may not exist. A model's name is untrusted, so an odd one gets a digest."""
     if not re.fullmatch(r"[a-z0-9][a-z0-9_.-]*-learnt", model_name):
         digest = hashlib.sha256(model_name.encode()).hexdigest()[:8]
         model_name = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', model_name)}-{digest}"
-    return _folder(person) / f"{model_name}{SUFFIX}"
+    return folder_of(person) / "learnt" / f"{model_name}{SUFFIX}"
 
 
-def learnt_of(person: Person | str) -> list[StoredLearnt]:
-    """Lists a person's learnt models, oldest first. A file that is not usable is logged, once.
+def learnt_names(model: Model, window_s: float | None) -> tuple[str, str]:
+    """The name for what a model learns, and a second for when another model has the first."""
+    name = learnt_name(model.manifest, window_s)
+    digest = hashlib.sha256(b"".join(graphs_of(model))).hexdigest()[:6]
+    return name, re.sub(rf"((-[\d.]+s)?{LEARNT_SUFFIX})$", rf"-{digest}\1", name, count=1)
 
-    Parameters
-    ----------
-    person
-        A person, or their name.
+
+def find_learnt(person: str, model: Model, window_s: float | None) -> tuple[Path, Model | None]:
+    """Where this model's learning belongs, and what is there already.
+
+    A file that is damaged, or that another model of the same name has learnt, is never replaced.
     """
-    found = []
-    for path in _folder(person).glob(f"*{SUFFIX}"):
+    paths = [learnt_path(person, name) for name in learnt_names(model, window_s)]
+    for path in filter(Path.exists, paths):
         try:
-            status = path.stat()
-        except OSError:
-            continue  # It was erased meanwhile.
-        found.append(_describe(path, status.st_mtime, status.st_size, status.st_ino))
-    return sorted(filter(None, found), key=lambda stored: stored.time)
+            if graphs_of(stored := load_model(path)) == graphs_of(model):
+                return path, stored
+        except UserError:
+            continue  # The catalogue logs why.
+    return next((path for path in paths if not path.exists()), paths[-1]), None
 
 
-@lru_cache(maxsize=256)
-def _describe(path: Path, saved_s: float, *_version: int) -> StoredLearnt | None:
-    """Cached for each version of a file, because loading a bundle tries out its graphs."""
-    try:
-        manifest = load_model(path).manifest
-    except UserError as error:
-        log.warning("Skipping a learnt model: %s", error)
-        return None
-    entries = [layout.learnt for layout in manifest.layouts if layout.learnt]
-    entry = max(entries, key=lambda x: len(x.blocks), default=None)
-    blocks = entry.blocks if entry else ()
-    return StoredLearnt(
-        name=manifest.name,
-        path=path,
-        time=datetime.fromtimestamp(saved_s, UTC),
-        blocks=len(blocks),
-        right=sum(block.is_right for block in blocks),
-        level=weigh(blocks, entry.n_earlier if entry else 0).level,
-        window_s=manifest.window_s,
-    )
+def save_learnt(person: str, model: Model, base: Model, source: LearntFrom) -> Path:
+    """Stores the blocks that `model` has and `base` lacks, beside those that are stored already.
 
-
-def save_learnt(name: str, model: Model, *, keep_stored: bool = True) -> Path:
-    """Stores a learnt model, and enrols the person if they are new. It blocks on the disk.
-
-    Parameters
-    ----------
-    name
-        The person's name.
-    model
-        From `Pipeline.learnt_models`.
-    keep_stored
-        Whether a file of that name is first copied to the folder `kept`. Give False only if this
-        model went on from that file.
-
-    Returns
-    -------
-    Path
-        The file. After a crash or a power cut it holds the old model or the new one.
-
-    Raises
-    ------
-    UserError
-        If it cannot be written. The stored file is then as it was.
+    It enrols a new person, and blocks on the disk. After a crash or a power cut, the file holds
+    the old model or the new one. If it cannot be written, this raises `UserError`.
     """
-    path = learnt_path(enrol(name), model.name)
-    make_private(path.parent)
-    try:
-        if keep_stored and path.exists():
-            kept = make_private(_kept_folder(path)) / f"{datetime.now(UTC):%Y%m%dT%H%M%S%f}{SUFFIX}"
-            _flush(shutil.copy2(path, kept))
-            log.warning("This run did not start from %s. That file is kept as %s", path, kept)
-    except OSError as error:
-        raise UserError(f"cannot keep a copy of {path}: {error.strerror}. Move it away.") from None
-    write_bundle(model, path)
+    with _WRITING:
+        names = learnt_names(model, None)
+        path, stored = find_learnt(enrol(person).name, model, None)
+        if stored:
+            model, source = merged(stored, base, model), LearntFrom.of(stored) | source
+        elif path.exists():
+            raise UserError(f"{path} is damaged, or is from a newer cogmeter. Move it away.")
+        changes = {
+            "name": next(name for name in names if learnt_path(person, name) == path),
+            "provenance": {
+                **model.manifest.provenance,
+                PROVENANCE_KEY: source.model_dump(mode="json"),
+            },
+        }
+        make_private(path.parent)
+        write_bundle(replace(model, manifest=model.manifest.model_copy(update=changes)), path)
     return path
 
 
 def write_bundle(model: Model, path: Path) -> None:
-    """Replaces a file in one step by a bundle that is on the disk, and that only its owner reads.
-
-    Parameters
-    ----------
-    model
-        What to write.
-    path
-        The file, in a folder that exists.
-
-    Raises
-    ------
-    UserError
-        If it cannot be written.
-    """
+    """Replaces a file in one step by a bundle that is on the disk, for its owner alone."""
     try:
         # A folder of its own is private from the start, and two writers cannot meet in it.
         with tempfile.TemporaryDirectory(prefix=".writing-", dir=path.parent) as folder:
-            model.save(new := Path(folder) / path.stem[:40])
-            _flush(new)
+            new = Path(folder) / "partial"
+            with open(new, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                file.write(model.as_bytes())
+                file.flush()
+                os.fsync(file.fileno())
             new.replace(path)
         if sys.platform != "win32":
             descriptor = os.open(path.parent, os.O_RDONLY)
@@ -170,63 +130,28 @@ def write_bundle(model: Model, path: Path) -> None:
             finally:
                 os.close(descriptor)
     except OSError as error:
-        raise UserError(
-            f"cannot write {path}: {error.strerror}. Check the folder and its free space."
-        ) from None
+        raise write_failure(path, error) from None
 
 
-def erase_learnt(person: Person | str, model_name: str | None = None) -> list[Path]:
-    """Removes learnt models for good, with the copies that were kept of them.
+def learnt_files(
+    person: str, model_name: str | None = None, *, with_set_aside: bool = True
+) -> list[Path]:
+    """The bundles of one learnt model, or with None of all, also those that cannot be read."""
+    path = learnt_path(person, model_name or "")
+    stem = path.stem if model_name else "*"
+    patterns = [f"{stem}{SUFFIX}", f"kept/{stem}/*{SUFFIX}"][: 1 + with_set_aside]
+    return [found for pattern in patterns for found in sorted(path.parent.glob(pattern))]
 
-    Parameters
-    ----------
-    person
-        A person, or their name.
-    model_name
-        A learnt model's name. None removes all of theirs, also those that cannot be read.
 
-    Returns
-    -------
-    list of Path
-        The bundles that were removed.
-
-    Raises
-    ------
-    UserError
-        If a file cannot be removed.
-    """
-    bundles = learnt_files(person, model_name)
-    folder = _folder(person)
-    if model_name is not None:
-        path = learnt_path(person, model_name)
-        folder = _kept_folder(path)
+def erase_learnt(person: str, model_name: str | None = None) -> None:
+    """Removes for good what `learnt_files` lists. Raises `UserError` if a file stays."""
+    path = learnt_path(person, model_name or "")
+    folder = path.parent / "kept" / path.stem if model_name else path.parent
+    with _WRITING:
+        remove_folders([folder] if folder.exists() else [])
         try:
             path.unlink(missing_ok=True)
         except OSError as error:
             raise UserError(
                 f"Cannot remove {path}: {error.strerror}. Remove it yourself."
             ) from None
-    remove_folders([folder] if folder.exists() else [])
-    return bundles
-
-
-def learnt_files(person: Person | str, model_name: str | None = None) -> list[Path]:
-    """The bundles that `erase_learnt` would remove with the same arguments."""
-    if model_name is None:
-        return sorted(_folder(person).rglob(f"*{SUFFIX}"))
-    path = learnt_path(person, model_name)
-    return [x for x in (path, *sorted(_kept_folder(path).glob(f"*{SUFFIX}"))) if x.exists()]
-
-
-def _folder(person: Person | str) -> Path:
-    return (folder_of(person) if isinstance(person, str) else person.folder) / _FOLDER
-
-
-def _kept_folder(path: Path) -> Path:
-    return path.parent / _KEPT / path.stem
-
-
-def _flush(path: Path | str) -> None:
-    Path(path).chmod(0o600)
-    with Path(path).open("rb+") as file:
-        os.fsync(file.fileno())

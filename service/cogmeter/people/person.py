@@ -31,23 +31,7 @@ _FILE = "person.json"
 
 
 def clean_name(typed: str) -> str:
-    """Normalises a name's Unicode form and spacing.
-
-    Parameters
-    ----------
-    typed
-        The name as a user or a request gave it.
-
-    Returns
-    -------
-    str
-        The name as it is stored and shown.
-
-    Raises
-    ------
-    UserError
-        If it is too long, has control characters, or has no letter or digit.
-    """
+    """Normalises a name's Unicode form and spacing. Raises `UserError` if it cannot be one."""
     name = " ".join(unicodedata.normalize("NFC", typed).split())
     has_codes = any(
         unicodedata.category(each) in ("Cc", "Cs")
@@ -63,24 +47,9 @@ def clean_name(typed: str) -> str:
 
 
 def person_id(name: str) -> str:
-    """The key under which a person is stored, in folders, the history and models.
+    """The 16 hexadecimal digits under which a person is stored, in folders, history and models.
 
     It is a digest, so that no name is a path, and `Ann` and `ann` are one person on every system.
-
-    Parameters
-    ----------
-    name
-        Their name, in any letter case.
-
-    Returns
-    -------
-    str
-        16 hexadecimal digits.
-
-    Raises
-    ------
-    UserError
-        If `clean_name` refuses the name.
     """
     return PersonRef.digest(clean_name(name))
 
@@ -98,50 +67,17 @@ class Person:
 
 
 def folder_of(name: str) -> Path:
-    """Where a person's calibrations and learnt models are kept.
-
-    Parameters
-    ----------
-    name
-        Their name, in any letter case.
-
-    Returns
-    -------
-    Path
-        The folder, which may not exist.
-    """
+    """Where a person's calibrations and learnt models are kept. It may not exist."""
     return _root() / person_id(name)
 
 
 def find(name: str) -> Person | None:
-    """Looks a person up on the disk.
-
-    Parameters
-    ----------
-    name
-        Their name, in any letter case.
-
-    Returns
-    -------
-    Person or None
-        None if they are unknown, or their file cannot be read.
-    """
+    """None if the person is unknown, or their file cannot be read."""
     return _read(folder_of(name))
 
 
 def enrol(name: str) -> Person:
-    """Finds a person, and makes their folder if they are new.
-
-    Parameters
-    ----------
-    name
-        Their name. The spelling of the first call is the one that is kept.
-
-    Returns
-    -------
-    Person
-        The person, whose folder exists.
-    """
+    """Finds a person, or makes their folder. The spelling of the first call is kept."""
     if known := find(name):
         return known
     person = Person(clean_name(name), make_private(folder_of(name)))
@@ -181,18 +117,7 @@ OUT_OF_REACH = (
 
 
 def recorded_runs(person: str) -> list[Path]:
-    """Finds a person's stimulus runs, which are kept outside their folder.
-
-    Parameters
-    ----------
-    person
-        Their name.
-
-    Returns
-    -------
-    list of Path
-        The folders of the runs whose manifests name them as a subject.
-    """
+    """The folders of the stimulus runs whose manifests name a person. They are outside theirs."""
     return [run for run in _runs() if person_id(person) in _subjects(run)]
 
 
@@ -204,17 +129,9 @@ def unattributed_files() -> list[Path]:
 
 
 def remove_folders(folders: Iterable[Path]) -> None:
-    """Deletes folders for good.
+    """Deletes folders for good, in order. Raises `UserError` at a file that cannot be removed.
 
-    Parameters
-    ----------
-    folders
-        What to delete. A symbolic link is removed without its target, which is not cogmeter's.
-
-    Raises
-    ------
-    UserError
-        If a file cannot be removed. The folders before it are gone.
+    A symbolic link is removed without its target, which is not cogmeter's.
     """
     for folder in folders:
         try:

@@ -1,260 +1,211 @@
-"""A pipeline that stores what it learns under its wearer's name, for `run` and `score` alike."""
+"""Stores what a pipeline learns under its wearer's name, for `run` and `score` alike."""
 
 import contextvars
 import logging
-import math
 import threading
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
-from pydantic import BaseModel, ValidationError
-
+from cogmeter.eeg import Message
 from cogmeter.errors import UserError
-from cogmeter.kinds import KINDS
-from cogmeter.models.bundle import Model, load_model
-from cogmeter.models.manifest import MOST_LABELLED_BLOCKS, PersonRef
-from cogmeter.people.learnt import learnt_path, save_learnt
-from cogmeter.scoring.labels import BlockCollector
-from cogmeter.scoring.learning import LEARNT_SUFFIX
+from cogmeter.models.bundle import Model
+from cogmeter.people.learnt import (
+    LearntFrom,
+    erase_learnt,
+    find_learnt,
+    learnt_names,
+    learnt_path,
+    save_learnt,
+)
+from cogmeter.people.person import person_id
+from cogmeter.scoring import events
+from cogmeter.scoring.learning import learnt_name
 from cogmeter.scoring.pipeline import Pipeline
+from cogmeter.scoring.trust import TrustTracker
 
 log = logging.getLogger(__name__)
 
+RETRY_S = 5.0
 _DISK_TIMEOUT_S = 10.0
-PROVENANCE_KEY = "learnt_from"
+_LABEL_MARGIN_S = 1.0
+"""A recording's Unix times differ a little from the daemon's."""
 
 
-class LearntFrom(BaseModel):
-    """The signal that a model has learnt from. Its blocks must not count a second time."""
+@dataclass(eq=False)
+class _Stored:
+    """How far the disk has followed one running model, for one person."""
 
-    recordings: list[str] = []
-    """Digests of the samples of scored files."""
-    live: list[tuple[float, float]] = []
-    """The start and the end of each live run, in Unix time."""
-
-    @classmethod
-    def of(cls, model: Model) -> "LearntFrom":
-        """Reads it from a model's provenance, where an untrusted bundle may hold anything."""
-        try:
-            return cls.model_validate(model.manifest.provenance.get(PROVENANCE_KEY, {}))
-        except ValidationError:
-            return cls()
+    person: str
+    base: Model
+    """The model as it was loaded, or as it was last written."""
+    path: Path | None
+    """Its file, once there has been one. If that is erased, it is not brought back."""
+    n_new_blocks: int = 0
+    failure: str | None = None
 
 
 class _Save(NamedTuple):
-    person: str
-    origin: Model
-    """The running model, as it was loaded."""
     learnt: Model
+    n_new_blocks: int
+    source: LearntFrom
 
 
-class SavingPipeline(Pipeline):
-    """Saves each change to what is learnt while a wearer is named. Scoring never waits for it.
+class LearntSaver:
+    """Listens to a pipeline, and writes from a thread of its own, so that scoring never waits.
 
-    At the end, call `finish` or `apply_waiting_labels`, and then `wait_until_saved`.
-
-    Parameters
-    ----------
-    models
-        As for `Pipeline`.
-    recording_digest
-        Stands for the file that is scored. None means a live signal.
-    is_stored
-        False keeps all that is learnt in memory, whoever the wearer is.
-    **options
-        The keywords of `Pipeline`.
+    `recording_digest` stands for the file that is scored. None means a live signal.
     """
 
-    def __init__(
-        self,
-        models: Sequence[Model],
-        *,
-        recording_digest: str | None = None,
-        is_stored: bool = True,
-        **options: Any,
-    ) -> None:
-        super().__init__(models, **options)
-        self._recording_digest, self._is_stored = recording_digest, is_stored
-        self._writer = _Writer()
-        self._has_learning_begun = False
-        self._labelled_until_s = -math.inf
-        self._unix_span_s: tuple[float, float] | None = None
-        self.set_learning(options.get("learn", False))
-        self._note_stored(models)
+    def __init__(self, pipeline: Pipeline, recording_digest: str | None = None) -> None:
+        self._pipeline, self._wearer, self._digest = pipeline, pipeline.wearer, recording_digest
+        self._stored: WeakKeyDictionary[TrustTracker, dict[str, _Stored]] = WeakKeyDictionary()
+        self._labels_unix_s: tuple[float, float] | None = None
+        self._changed = threading.Condition()
+        self._waiting: dict[_Stored, _Save] = {}
+        self._failed: dict[_Stored, _Save] = {}
+        self._is_writing = self._has_thread = False
+        pipeline.listeners += (self._on_change,)
+        self._on_change(events.Learning(learn=self._wearer.is_learning))
 
-    def set_learning(self, learn: bool) -> None:
-        super().set_learning(learn)
-        if learn and self._is_stored and not self._has_learning_begun:
-            self._has_learning_begun = True
-            if not self.label_status():
-                log.warning("--learn does nothing without a workload model. Add --model workload.")
-            elif self.person is None:
-                log.warning("What is learnt will not be stored. To keep it, give --person NAME.")
+    def status(self, model_name: str) -> Message:
+        """How many of a running model's blocks are not on the disk, and why. For any thread."""
+        tracker, name = self._wearer.trackers.get(model_name), self._wearer.name
+        stored = self._stored.get(tracker, {}).get(person_id(name)) if tracker and name else None
+        n_new = tracker.status["new_blocks"] if tracker else 0
+        return {
+            "unsaved_blocks": max(n_new - (stored.n_new_blocks if stored else 0), 0),
+            "save_failure": (stored and stored.failure) or self.failure,
+        }
 
-    def set_person(self, person: str | None) -> None:
-        if self.person and PersonRef.digest(self.person) != PersonRef.digest(person or ""):
-            self.apply_waiting_labels()
-        super().set_person(person)
-
-    def set_models(self, models: Sequence[Model]) -> None:
-        joining = [x for x in models if not any(x is running for running in self.models)]
-        if any(KINDS[x.kind].measures_load for x in joining):
-            self.apply_waiting_labels()
-        super().set_models(models)
-        self._note_stored(joining)
+    @property
+    def failure(self) -> str | None:
+        """Why blocks are waiting for the disk, also those of an earlier model or wearer."""
+        return next((x.failure for x in list(self._failed)), None)
 
     def wait_until_saved(self) -> None:
-        """Tries failed writes once more, and blocks until all are done. Any thread may call it."""
-        self._writer.flush()
-
-    def _note_stored(self, models: Sequence[Model]) -> None:
-        for model in models:
-            if self.person and model.name.endswith(LEARNT_SUFFIX):
-                self._writer.note_stored(learnt_path(self.person, model.name), model)
-
-    def apply_waiting_labels(self) -> None:
-        """Ends the wait of the last second's labels, for a wearer or a model that is leaving."""
-        newest_s = self._labelled_until_s
-        self._apply_labels(newest_s + BlockCollector.DELAY_S)
-        self._labelled_until_s = newest_s
-
-    def _apply_labels(self, t: float) -> None:
-        super()._apply_labels(t)
-        self._labelled_until_s = t
-        if not (self._has_learning_begun and self.person):
-            return
-        if self.unix_offset_s is not None and math.isfinite(t):
-            now_s = t + self.unix_offset_s
-            first_s, last_s = self._unix_span_s or (now_s, now_s)
-            self._unix_span_s = first_s, max(last_s, now_s)
-        for name, tracker in self._trackers.items():
-            learnt = tracker.take_learnt()
-            # Beside its own learnt copy, a model would compete for the same file.
-            if learnt and (learnt.name == name or learnt.name not in self._trackers):
-                origin = tracker.model
-                self._writer.put(_Save(self.person, origin, self._with_source(origin, learnt)))
-
-    def _with_source(self, origin: Model, learnt: Model) -> Model:
-        made_for, wearer = origin.manifest.person, learnt.manifest.person
-        is_own = made_for and wearer and made_for.id == wearer.id
-        source = LearntFrom.of(origin) if is_own else LearntFrom()
-        # Each brought at least one block, so any before these has no block left.
-        if self._recording_digest:
-            source.recordings = [*source.recordings, self._recording_digest][-MOST_LABELLED_BLOCKS:]
-        elif self._unix_span_s:
-            source.live = [*source.live, self._unix_span_s][-MOST_LABELLED_BLOCKS:]
-        provenance = {**learnt.manifest.provenance, PROVENANCE_KEY: source.model_dump(mode="json")}
-        manifest = learnt.manifest.model_copy(update={"provenance": provenance})
-        return replace(learnt, manifest=manifest)
-
-
-class _Writer:
-    """Writes from a thread of its own. Of the changes that wait for one file, the last counts."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._waiting: dict[Path, _Save] = {}
-        self._failed: dict[Path, _Save] = {}
-        self._thread: threading.Thread | None = None
-        self._known: dict[Path, tuple[Model, tuple[int, ...] | None]] = {}
-        """The running model that each file belongs to, and the version that was written here."""
-
-    def note_stored(self, path: Path, origin: Model) -> None:
-        """Remembers that a file was there, so that it is not brought back once it is erased."""
-        if _version(path):
-            self._known[path] = origin, None
-
-    def put(self, save: _Save) -> None:
-        with self._lock:
-            self._waiting[learnt_path(save.person, save.learnt.name)] = save
-        self._start()
-
-    def flush(self) -> None:
-        self._start()
-        if thread := self._thread:
-            thread.join(_DISK_TIMEOUT_S)
-            if thread.is_alive():
+        """Tries failed writes once more, and blocks until all are done. For any thread."""
+        with self._changed:
+            self._waiting = {**self._failed, **self._waiting}
+            self._changed.notify_all()
+            if not self._changed.wait_for(
+                lambda: not (self._waiting or self._is_writing), _DISK_TIMEOUT_S
+            ):
                 log.error("The disk is not answering: the latest learning is not stored")
 
-    def _start(self) -> None:
-        with self._lock:
-            self._waiting, self._failed = {**self._failed, **self._waiting}, {}
-            if self._waiting and self._thread is None:
+    def erase(self, person: str, model: Model) -> None:
+        """Removes what a model has learnt from a person, and the writes that would restore it."""
+        self.wait_until_saved()
+        window_s = self._pipeline.options.window_s
+        names = learnt_names(model, window_s)
+        with self._changed:
+            for stored, save in list(self._failed.items()):
+                if person_id(stored.person) == person_id(person) and save.learnt.name in names:
+                    del self._failed[stored]
+        path, found = find_learnt(person, model, window_s)
+        if found:
+            erase_learnt(person, next(x for x in names if learnt_path(person, x) == path))
+
+    def close(self) -> None:
+        """The last attempt. The log says what is lost."""
+        self.wait_until_saved()
+        with self._changed:
+            lost, self._failed = self._failed, {}
+            self._changed.notify_all()
+        for stored in lost:
+            log.error("The latest blocks of %s are lost: %s", stored.person, stored.failure)
+
+    def _on_change(self, change: events.Change) -> None:
+        match change:
+            case events.Labelled(time_s=time_s) if self._pipeline.unix_offset_s is not None:
+                unix_s = time_s + self._pipeline.unix_offset_s
+                first_s, last_s = self._labels_unix_s or (unix_s - _LABEL_MARGIN_S, unix_s)
+                self._labels_unix_s = first_s, max(last_s, unix_s + _LABEL_MARGIN_S)
+            case events.Learnt(model=name):
+                self._put(self._wearer.trackers[name])
+            case events.Learning() | events.Joined() | events.WearerChanged():
+                # A check's blocks, or those from before learning was on, are kept from here on.
+                for name, tracker in self._wearer.trackers.items():
+                    self._stored_of(tracker)
+                    if self._wearer.is_learning and self.status(name)["unsaved_blocks"]:
+                        self._put(tracker)
+        if isinstance(change, events.Learning) and change.learn:
+            if not self._wearer.trackers:
+                log.warning("--learn does nothing without a workload model. Add --model workload.")
+            elif self._wearer.name is None:
+                log.warning("What is learnt will not be stored. To keep it, give --person NAME.")
+
+    def _stored_of(self, tracker: TrustTracker) -> _Stored | None:
+        if (person := self._wearer.name) is None:
+            return None
+        by_person = self._stored.setdefault(tracker, {})
+        if person_id(person) not in by_person:
+            path = learnt_path(person, tracker.model.name)
+            stored = _Stored(person, tracker.model, path if path.is_file() else None)
+            by_person[person_id(person)] = stored
+        return by_person[person_id(person)]
+
+    def _put(self, tracker: TrustTracker) -> None:
+        if not (stored := self._stored_of(tracker)):
+            return
+        origin, n_new = tracker.model, tracker.status["new_blocks"]
+        name = learnt_name(origin.manifest, self._pipeline.options.window_s)
+        if name != origin.name and name in self._wearer.trackers:
+            stored.n_new_blocks = n_new  # Its own learnt copy runs too, and stores these blocks.
+            return
+        owner = origin.manifest.person
+        is_own = owner and owner.id == person_id(stored.person)
+        source = LearntFrom.of(origin) if is_own else LearntFrom()
+        if self._digest:
+            source |= LearntFrom(recordings=[self._digest])
+        elif self._labels_unix_s:
+            source |= LearntFrom(live=[self._labels_unix_s])
+        save = _Save(tracker.learnt_model(), n_new, source)
+        with self._changed:
+            self._waiting[stored] = save
+            if stored in self._failed:
+                self._failed[stored] = save
+            self._changed.notify_all()
+            if not self._has_thread:
+                self._has_thread, run = True, contextvars.copy_context().run
                 # A daemon thread, or a hung disk would keep the process from ending.
-                self._thread = threading.Thread(
-                    target=contextvars.copy_context().run,
-                    args=[self._work],
-                    name="learnt",
-                    daemon=True,
-                )
-                self._thread.start()
+                threading.Thread(target=run, args=[self._work], name="learnt", daemon=True).start()
 
     def _work(self) -> None:
         while True:
-            with self._lock:
+            with self._changed:
+                self._is_writing = False
+                self._changed.notify_all()
+                if not self._changed.wait_for(lambda: self._waiting or not self._failed, RETRY_S):
+                    self._waiting = dict(self._failed)
                 if not self._waiting:
-                    self._thread = None
+                    self._has_thread = False
                     return
-                path, save = self._waiting.popitem()
-                self._failed.pop(path, None)
-            try:
-                self._write(path, save)
-            except Exception as error:
-                with self._lock:
-                    self._failed[path] = save
+                stored = next(iter(self._waiting))
+                save, self._is_writing = self._waiting.pop(stored), True
+            self._write(stored, save)
+
+    def _write(self, stored: _Stored, save: _Save) -> None:
+        if stored.path and not stored.path.exists():
+            stored.failure = f"{stored.path} was erased. To store again, press Reset in People."
+            log.warning("What is learnt from %s is not stored: %s", stored.person, stored.failure)
+            self._failed.pop(stored, None)
+            return
+        try:
+            path = save_learnt(stored.person, save.learnt, stored.base, save.source)
+        except Exception as error:
+            if str(error) != stored.failure:
                 log.error(
-                    "What was learnt from %s is not stored: %s Scoring goes on, and the next "
-                    "block tries again.",
-                    *(save.person, error),
+                    "What was learnt from %s is not stored: %s It is tried again every %g s.",
+                    *(stored.person, error, RETRY_S),
                     exc_info=not isinstance(error, UserError),
                 )
-
-    def _write(self, path: Path, save: _Save) -> None:
-        origin, written = self._known.get(path, (None, None))
-        found = _version(path)
-        if origin is save.origin and found is None:
-            log.warning("%s was erased. Nothing is stored there until cogmeter restarts.", path)
+            with self._changed:
+                stored.failure, self._failed[stored] = str(error), self._waiting.get(stored, save)
             return
-        is_ours = origin is save.origin and found == written
-        must_keep = found is not None and not (is_ours or _holds(path, save.origin))
-        if must_keep and (n_stored := _stored_blocks(path)) > _n_blocks(save.learnt):
-            log.warning(
-                "What is learnt from %s is not stored yet, because %s has more blocks (%d) and "
-                "this run did not start from it. To go on from it, choose that model; to give it "
-                "up, run `cogmeter learnt erase`.",
-                *(save.person, path, n_stored),
-            )
-            return
-        save_learnt(save.person, save.learnt, keep_stored=must_keep)
-        self._known[path] = save.origin, _version(path)
-        level = logging.DEBUG if is_ours else logging.INFO
-        log.log(level, "What is learnt from %s is stored in %s", save.person, path)
-
-
-def _version(path: Path) -> tuple[int, ...] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_mtime_ns, status.st_size, status.st_ino
-
-
-def _n_blocks(model: Model) -> int:
-    return sum(len(x.learnt.blocks) for x in model.manifest.layouts if x.learnt)
-
-
-def _stored_blocks(path: Path) -> int:
-    try:
-        return _n_blocks(load_model(path))
-    except UserError:
-        return 0
-
-
-def _holds(path: Path, model: Model) -> bool:
-    try:
-        stored = load_model(path)
-    except UserError:
-        return False
-    return stored.members == model.members and stored.manifest.layouts == model.manifest.layouts
+        level = logging.DEBUG if stored.n_new_blocks and not stored.failure else logging.INFO
+        log.log(level, "What is learnt from %s is stored in %s", stored.person, path)
+        stored.base, stored.path, stored.n_new_blocks = save.learnt, path, save.n_new_blocks
+        stored.failure = None
+        self._failed.pop(stored, None)

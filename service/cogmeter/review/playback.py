@@ -20,7 +20,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 from rich.console import Console
@@ -31,19 +31,19 @@ from cogmeter.dsp.preprocessing import LONGEST_BRIDGED_GAP_S
 from cogmeter.eeg import Chunk, Marker, Message
 from cogmeter.kinds import KINDS, timing_of
 from cogmeter.models.bundle import Model
+from cogmeter.people.catalogue import choose_models
+from cogmeter.people.learnt import LearntFrom
 from cogmeter.people.person import clean_name
-from cogmeter.people.personal_models import choose_models
-from cogmeter.people.saving import LearntFrom, SavingPipeline
+from cogmeter.people.saving import LearntSaver
 from cogmeter.review.recorded_events import Followed, RecordedEvents
-from cogmeter.scoring.events import wearer_alias
+from cogmeter.scoring.events import Start, wearer_alias
 from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules, parse_label_rules
-from cogmeter.scoring.pipeline import BASELINE_SECONDS
+from cogmeter.scoring.pipeline import BASELINE_SECONDS, Pipeline
 from cogmeter.sources.live import printable
 from cogmeter.sources.recordings import Recording, open_recording
 
 log = logging.getLogger(__name__)
 
-_T = TypeVar("_T")
 _PROGRESS_FROM_S = 600.0
 """A shorter recording is scored too quickly to need a progress bar."""
 
@@ -68,13 +68,6 @@ class PlaybackOptions:
     rate_hz: float | None = None
 
     def open(self, path: str | Path) -> Recording:
-        """Opens a recording with these options.
-
-        Parameters
-        ----------
-        path
-            Any file that `open_recording` reads.
-        """
         return open_recording(
             path, self.profile, self.montage, stream=self.stream, rate_hz=self.rate_hz
         )
@@ -83,31 +76,9 @@ class PlaybackOptions:
 class Playback:
     """Scores one recording as the daemon would, or as it did if the daemon recorded it.
 
-    Parameters
-    ----------
-    path
-        Any file that `open_recording` reads.
-    options
-        Those that are given win over the recording's events.
-
-    Attributes
-    ----------
-    recording : Recording
-    pipeline : Pipeline
-        Its models and their trust change as `messages` is read.
-    baseline_seconds : float
-        The length of the baseline that is used.
-    window_seconds : float or None
-        The window that replaces the models' own, if one does.
-    label_rules : LabelRules
-        Says which markers are labels.
-    followed : str or None
-        A sentence on what is taken from the recording's events, if anything is.
-
-    Raises
-    ------
-    UserError
-        If the file, a model or an option cannot be used.
+    The options that are given win over the recording's events. `followed` is a sentence on what is
+    taken from those, if anything is. Making one raises `UserError` if the file, a model or an
+    option cannot be used.
     """
 
     def __init__(self, path: str | Path, options: PlaybackOptions) -> None:
@@ -119,84 +90,87 @@ class Playback:
             log.warning("%s", printable(note))
         self._events = None if options.ignore_events else RecordedEvents(recording)
         start = self._events.start if self._events else None
-        is_as_recorded = start is not None and not options.models and person is None
-        learn = _given(options.learn, start.learn if start else False)
-        window_s = _given(options.window_seconds, start.window_seconds if start else None)
-        self.window_seconds = window_s
-        if self._events and start and is_as_recorded:
-            models, wearer = self._events.load_models(start.models, ()), wearer_alias(start.wearer)
+        self._is_as_recorded = start is not None and not options.models and person is None
+        settings = _settings(options, start, recording)
+        self.baseline_seconds: float = settings["baseline_seconds"]
+        self.window_seconds: float | None = settings["window_seconds"]
+        models, wearer = self._choose_models(person, learn=settings["learn"])
+        labels = self._find_labels(levels, start)
+        digest = _digest(recording) if labels and not self._is_as_recorded else None
+        self._seen_by = _has_learnt_from(models, recording, digest, labels)
+        if self._seen_by:
+            self._leave_out_labels()
+            levels, labels = {}, []
+        self._has_labels = bool(labels)
+        self._follow_events(labels)
+        self.pipeline = Pipeline(models, person=wearer, labels=levels, **settings)
+        is_stored = options.learn and not self._is_as_recorded
+        self._saver = LearntSaver(self.pipeline, digest) if is_stored else None
+        self.pipeline.begin(recording.info)
+        self.pipeline.unix_offset_s = recording.unix_start_s
+
+    def _choose_models(self, person: str | None, *, learn: bool) -> tuple[list[Model], str | None]:
+        """The models and their wearer."""
+        if self._is_as_recorded and self._events and (start := self._events.start):
+            models, person = self._events.load_models(start.models, ()), wearer_alias(start.wearer)
         else:
-            models = choose_models(options.models, person, learn=learn, window_s=window_s)
-            wearer = person
-        if options.screening and not any(KINDS[x.kind].timing == "sitting" for x in models):
+            named = self._options.models
+            models = choose_models(named, person, learn=learn, window_s=self.window_seconds)
+        if self._options.screening and not any(KINDS[x.kind].timing == "sitting" for x in models):
             log.warning("--screening does nothing without a resting model. Add --model rest.")
-        self._markers = markers = recording.markers
+        return models, person
+
+    def _find_labels(self, levels: dict[str, str], start: Start | None) -> list[Marker]:
+        """The markers that are labels, as `label/...`."""
+        self._markers = markers = self.recording.markers
         for absent in sorted(levels.keys() - {x.text.strip() for x in markers}):
             log.warning("The marker %r of --label never occurs. %s", absent, _listed(markers))
         self.label_rules = LabelRules(levels or (start.labels if start else {}))
-        labels = [
+        return [
             Marker(x.time_s, LABEL_PREFIX + label)
             for x in markers
             if (label := self.label_rules.label_of(x.text))
         ]
-        digest = _digest(recording) if labels and not is_as_recorded else None
-        self._seen_by = _has_learnt_from(models, recording, digest, labels)
-        if self._seen_by:
-            log.warning(
-                "The model '%s' has already learnt from this recording, so its labels are left "
-                "out, and these estimates are no test of it. To start again: cogmeter learnt erase "
-                "PERSON",
-                self._seen_by,
-            )
-            levels, self.label_rules, labels = {}, LabelRules({}), []
-            self._markers = [x for x in markers if not self.label_rules.label_of(x.text)]
-        self._has_labels = bool(labels)
+
+    def _leave_out_labels(self) -> None:
+        log.warning(
+            "The model '%s' has already learnt from this recording, so its labels are left out, "
+            "and these estimates are no test of it. To start again: cogmeter learnt erase PERSON",
+            self._seen_by,
+        )
+        self.label_rules = LabelRules({})
+        self._markers = [x for x in self._markers if not self.label_rules.label_of(x.text)]
+
+    def _follow_events(self, labels: Sequence[Marker]) -> None:
+        options = self._options
         self._followed = Followed(
-            models=is_as_recorded,
+            models=self._is_as_recorded,
             # What a model has learnt holds only for its own features.
-            state=is_as_recorded and not options.montage and options.window_seconds is None,
+            state=self._is_as_recorded and not options.montage and options.window_seconds is None,
             labels=not (options.labels or self._seen_by),
             learning=options.learn is None,
         )
         self.followed: str | None = None
-        if self._events and start:
+        if self._events and self._events.start:
             self._events.add_last_labels(labels)
             self.followed = self._events.summary(self._followed)
             log.info("%s", self.followed)
-            if not start.has_whole_baseline:
+            if not self._events.start.has_whole_baseline:
                 log.warning(
                     "The recording holds only part of the baseline, which was too large to keep, "
                     "so the estimates differ from those that were published."
                 )
-        self.baseline_seconds = _given(
-            options.baseline_seconds, start.baseline_seconds if start else BASELINE_SECONDS
-        )
-        self.pipeline = SavingPipeline(
-            models,
-            recording_digest=digest,
-            is_stored=bool(options.learn) and not is_as_recorded,
-            baseline_seconds=self.baseline_seconds,
-            estimates_per_second=start.estimates_per_second if start else 4,
-            mains_hz=_given(options.mains_hz, start.mains_hz if start else recording.mains_hz),
-            sittings="once",
-            screening=options.screening,
-            window_seconds=window_s,
-            person=wearer,
-            labels=levels,
-            learn=learn,
-        )
-        self.pipeline.begin(recording.info)
-        self.pipeline.unix_offset_s = recording.unix_start_s
+
+    def finish_saving(self) -> None:
+        """Waits for what has been learnt to reach the disk. `messages` does so by itself."""
+        if self._saver:
+            self._saver.close()
 
     def messages(self, *, progress: bool = True) -> Iterator[Message]:
         """The estimates and quality reports, made as they are read. Call it once.
 
-        At the end, the log says why there were fewer than one would expect, if there were.
-
-        Parameters
-        ----------
-        progress
-            Whether a long file shows a progress bar, if standard error is a terminal.
+        With `progress`, a long file shows a bar on a terminal. At the end, the log says why there
+        were fewer estimates than one would expect, if there were.
         """
         outcomes, before = _OutcomeCounts(), self.pipeline.label_status()
         console = Console(stderr=True)
@@ -212,7 +186,7 @@ class Playback:
                     outcomes.add(message)
                     yield message
         finally:
-            self.pipeline.wait_until_saved()
+            self.finish_saving()
         self._log_outcome(outcomes, before)
 
     def _play(self, chunks: Iterator[Chunk]) -> Iterator[Message]:
@@ -254,8 +228,20 @@ class Playback:
             _log_evidence(name, status, before.get(name, {"blocks": 0, "recent": []}))
 
 
-def _given(option: _T | None, otherwise: _T) -> _T:
-    return otherwise if option is None else option
+def _settings(
+    options: PlaybackOptions, start: Start | None, recording: Recording
+) -> dict[str, Any]:
+    """Keywords for `Pipeline`. An option wins over a recorded setting, and that over the usual."""
+    usual = {
+        "baseline_seconds": BASELINE_SECONDS,
+        "estimates_per_second": 4,
+        "mains_hz": recording.mains_hz,
+        "window_seconds": None,
+        "learn": False,
+    }
+    recorded = start.model_dump(include=set(usual)) if start else {}
+    given = {name: x for name in usual if (x := getattr(options, name, None)) is not None}
+    return {**usual, **recorded, **given, "sittings": "once", "screening": options.screening}
 
 
 def _listed(markers: Sequence[Marker]) -> str:
@@ -318,33 +304,13 @@ class _OutcomeCounts:
         return self._reasons[None]
 
     def add(self, message: Message) -> None:
-        """Counts an estimate by the reason for withholding it.
-
-        Parameters
-        ----------
-        message
-            Any message of the pipeline. Quality reports are ignored.
-        """
         if timing_of(message):
             self.has_trials |= "event" in message
             self._reasons[message["reason"]] += 1
             self._baseline = message.get("baseline", self._baseline)
 
     def warning(self, duration_s: float, baseline_seconds: float) -> str | None:
-        """Explains missing, withheld or provisional estimates.
-
-        Parameters
-        ----------
-        duration_s
-            The length of the recording.
-        baseline_seconds
-            The length of the baseline that was asked for.
-
-        Returns
-        -------
-        str or None
-            A sentence for the log, or None if all is well.
-        """
+        """A sentence on missing, withheld or provisional estimates, or None if all is well."""
         if not self._reasons:
             return f"No estimate: the file lasts {duration_s:.1f} s, and one takes 4 s."
         n_withheld = self._reasons.total() - self._reasons[None]

@@ -49,15 +49,7 @@ class Followed:
 class RecordedEvents:
     """The events of one recording. Damaged ones raise `UserError`, here or while it is played.
 
-    Parameters
-    ----------
-    recording
-        Any recording. Only the daemon's, from format 2 on, have events.
-
-    Attributes
-    ----------
-    start : Start or None
-        The settings at the first sample, or None if there is nothing to follow.
+    Only the daemon's recordings, from format 2 on, have any. Without them, `start` is None.
     """
 
     def __init__(self, recording: Recording) -> None:
@@ -89,31 +81,17 @@ class RecordedEvents:
     def load_models(
         self, recorded: Sequence[RecordedModel], running: Sequence[Model]
     ) -> list[Model]:
-        """Loads the models of an event. An embedded one is checked as any bundle is.
-
-        Parameters
-        ----------
-        recorded
-            From `start`, or from a later event.
-        running
-            The pipeline's models, of which the event may keep some.
-        """
+        """An event's models, some perhaps `running`. An embedded one is checked as any is."""
         with self._checked():
             return [_load(x, running) for x in recorded]
 
     def summary(self, followed: Followed) -> str:
-        """A sentence on what is followed.
-
-        Parameters
-        ----------
-        followed
-            The kinds of event that count.
-        """
+        """A sentence on what is followed."""
         later = Counter(type(x.event) for x in self._entries if x.sample)
         counts = {
             "new baselines": later[events.Baseline],
             "changes of model": followed.models * later[events.Models],
-            "changes of wearer": followed.models * later[events.Wearer],
+            "changes of wearer": followed.models * later[events.WearerChanged],
             "learning turned on or off": followed.learning * later[events.Learning],
             "labels": followed.labels
             * sum(isinstance(x.event, events.Labelled) for x in self._entries),
@@ -133,16 +111,8 @@ class RecordedEvents:
     ) -> Iterator[Message]:
         """As `Pipeline.play`, with each event applied before the sample that followed it live.
 
-        Parameters
-        ----------
-        pipeline
-            Built from `start`, and begun. If labels are followed, it has no label rules.
-        chunks
-            All of the recording's signal.
-        markers
-            In order of time.
-        followed
-            The kinds of event that count.
+        The pipeline is built from `start`, and begun. If labels are followed, it has no label
+        rules. The markers are in order of time.
         """
         entries, waiting = deque(self._entries), deque(markers)
         has_lead_in = any(isinstance(x.event, events.LeadIn) for x in entries)
@@ -207,7 +177,7 @@ class RecordedEvents:
                     )
                 case events.State() as state if followed.state:
                     pipeline.restore(state, entry.shift_s)
-                case events.Wearer(wearer=number) if followed.models:
+                case events.WearerChanged(wearer=number) if followed.models:
                     pipeline.set_person(wearer_alias(number))
                 case events.Learning(learn=learn) if followed.learning:
                     pipeline.set_learning(learn)
@@ -215,13 +185,7 @@ class RecordedEvents:
                     pipeline.mark(Marker(time_s + entry.shift_s, LABEL_PREFIX + label))
 
     def add_last_labels(self, labels: Iterable[Marker]) -> None:
-        """Takes the labels that came as the recording stopped, too late for an event.
-
-        Parameters
-        ----------
-        labels
-            All the file's labels, as `label/...` markers.
-        """
+        """Of all the file's `label/...` markers, takes those that came too late for an event."""
         after_s = self._recording.duration_s - _UNSCORED_LABEL_S
         for _, event, shift_s in self._entries:
             if isinstance(event, events.Labelled):

@@ -189,7 +189,7 @@ def _summaries(
             pipeline.begin(recording.info)
             chunks = recording.chunks(start_s if is_first else None)
             summary.read(pipeline.play(chunks, recording.markers), pipeline)
-            pipeline.wait_until_saved()
+            playback.finish_saving()
         if not summary.whole.n_estimates:
             raise UserError(
                 f"{recording.path} gives no estimate: it lasts {recording.duration_s:.1f} s, and "

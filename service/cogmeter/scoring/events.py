@@ -1,4 +1,4 @@
-"""The events in a recording that change its estimates. They are part of recording format 2.
+"""The changes that a pipeline announces. Each `Event` is also part of recording format 2.
 
 Times are on the recording machine's LSL clock. A file may come from anyone, so every field is
 checked as it is read. No event holds a person's name.
@@ -6,18 +6,20 @@ checked as it is read. No event holds a person's name.
 
 import base64
 import hashlib
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from cogmeter.eeg import Floats
+from cogmeter.eeg import Chunk, Floats
 from cogmeter.limits import MAX_RATE_HZ, MIN_RATE_HZ
 from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import MOST_LABELLED_BLOCKS, BlockScore
 
+LATEST_TIME_S = 1e12
+
 _Count = Annotated[int, Field(ge=0, lt=2**53)]
-_Seconds = Annotated[float, Field(gt=-1e12, lt=1e12)]
+_Seconds = Annotated[float, Field(gt=-LATEST_TIME_S, lt=LATEST_TIME_S)]
 _Label = Literal["low", "high", "none", "undo"]
 
 
@@ -156,7 +158,7 @@ class Models(_Part):
 
 
 class Joined(_Part):
-    """In the lead-in: these models of `Start` began to run only here."""
+    """The models have changed, and these began to run. A recording has it only in the lead-in."""
 
     event: Literal["joined"] = "joined"
     names: list[str]
@@ -167,7 +169,7 @@ class Learning(_Part):
     learn: bool
 
 
-class Wearer(_Part):
+class WearerChanged(_Part):
     event: Literal["wearer"] = "wearer"
     wearer: _Count | None
 
@@ -196,10 +198,33 @@ Event = (
     | Models
     | Joined
     | Learning
-    | Wearer
+    | WearerChanged
     | Labelled
     | Skip
 )
+
+
+class NewSession(NamedTuple):
+    """Another source begins, with a new baseline. A recording goes on in a new file."""
+
+
+class Pushed(NamedTuple):
+    """A chunk has been scored."""
+
+    chunk: Chunk
+    rate_hz: float
+    samples_into_second: int
+    """Where it ended on the grid of hops."""
+    is_baseline: bool
+
+
+class Learnt(NamedTuple):
+    """A running model has learnt from a block, or has forgotten one."""
+
+    model: str
+
+
+Change = Event | NewSession | Pushed | Learnt
 
 
 class PlacedEvent(_Part):
@@ -211,13 +236,7 @@ class PlacedEvent(_Part):
 
 
 def wearer_alias(number: int | None) -> str | None:
-    """What stands for a name when a recording is scored again.
-
-    Parameters
-    ----------
-    number
-        The wearer's number in the recording, or None if nobody was named.
-    """
+    """What stands for the name of a recording's numbered wearer when it is scored again."""
     return None if number is None else f"wearer {number}"
 
 

@@ -13,7 +13,13 @@ from typing import Literal, NamedTuple, cast, get_args
 
 from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
-from cogmeter.scoring.events import CollectorState, Numbers, OpenBlockState, RecentEstimate
+from cogmeter.scoring.events import (
+    LATEST_TIME_S,
+    CollectorState,
+    Numbers,
+    OpenBlockState,
+    RecentEstimate,
+)
 
 Label = Literal["low", "high", "none", "undo"]
 LABELS: tuple[Label, ...] = get_args(Label)
@@ -28,23 +34,7 @@ _MOST_WAITING_LABELS = 10_000
 
 
 def parse_label_rules(rules: Iterable[str]) -> dict[str, str]:
-    """Reads the values of `--label`.
-
-    Parameters
-    ----------
-    rules
-        Each is `MARKER=LEVEL`. The marker may itself hold `=`.
-
-    Returns
-    -------
-    dict
-        From a marker's text to `low`, `high` or `none`.
-
-    Raises
-    ------
-    UserError
-        If one cannot be read, or a marker is given two levels.
-    """
+    """Reads the values of `--label`, each `MARKER=LEVEL`. The marker may itself hold `=`."""
     found: dict[str, str] = {}
     for rule in rules:
         marker, _, level = (part.strip() for part in rule.rpartition("="))
@@ -57,16 +47,10 @@ def parse_label_rules(rules: Iterable[str]) -> dict[str, str]:
 
 
 class LabelRules:
-    """Says which markers are labels.
-
-    Parameters
-    ----------
-    levels
-        The user's own markers, each with `low`, `high` or `none`. The markers `label/low`,
-        `label/high`, `label/none` and `label/undo` need no entry.
-    """
+    """Says which markers are labels: the user's own `levels`, and always `label/...`."""
 
     def __init__(self, levels: Mapping[str, str]) -> None:
+        self.levels = dict(levels)
         self._labels = {LABEL_PREFIX + label: label for label in LABELS}
         for marker, level in levels.items():
             if level not in ("low", "high", "none"):
@@ -77,13 +61,7 @@ class LabelRules:
             self._labels[marker] = cast(Label, level)
 
     def label_of(self, text: str) -> Label | None:
-        """The label that a marker's text means, or None for any other marker.
-
-        Parameters
-        ----------
-        text
-            The marker's text. Spaces around it are ignored.
-        """
+        """The label that a marker's text means, or None. Spaces around it are ignored."""
         return self._labels.get(text.strip())
 
 
@@ -121,13 +99,7 @@ class OpenBlock:
     spoilt_by: str | None = None
 
     def add(self, window: ScoredWindow) -> None:
-        """Adds an estimate to the sums.
-
-        Parameters
-        ----------
-        window
-            An estimate that counts for this block. One without features adds only its load.
-        """
+        """An estimate without features adds only its load."""
         self.n_estimates += 1
         self.load += window.load
         if window.features is not None:
@@ -148,13 +120,6 @@ class BlockCollector:
 
     An estimate counts once its window lies wholly in the block. A block too short for that counts
     with its last two seconds.
-
-    Parameters
-    ----------
-    window_s
-        The length of the model's sliding window.
-    estimates_per_second
-        How many estimates there would be if none were withheld.
     """
 
     DELAY_S = 1.0
@@ -172,28 +137,12 @@ class BlockCollector:
         self._sorted_until_s = -math.inf
 
     def label(self, time_s: float, label: Label) -> None:
-        """Takes a label, before its signal or up to 30 s after it.
-
-        Parameters
-        ----------
-        time_s
-            When the label applies, in seconds on the clock of the estimates.
-        label
-            `low` or `high` begins a block, `none` ends it, and `undo` ends and discards it.
-        """
+        """Takes a label on the estimates' clock, before its signal or up to 30 s after it."""
         if len(self._waiting) < _MOST_WAITING_LABELS:
             bisect.insort(self._waiting, (time_s, label), key=lambda entry: entry[0])
 
     def add(self, time_s: float, window: ScoredWindow) -> None:
-        """Takes an estimate and its time. Call `advance` for that time first.
-
-        Parameters
-        ----------
-        time_s
-            The time of the estimate, in seconds. If it goes back, the open block is spoilt.
-        window
-            The estimate, which was not withheld.
-        """
+        """Takes an estimate that was not withheld. Call `advance` for its time first."""
         if self._recent and time_s < self._recent[-1][0]:
             self.spoil("the clock went back during it")
             self._sorted_until_s = -math.inf
@@ -203,30 +152,14 @@ class BlockCollector:
     def spoil(self, reason: str) -> None:
         """Discards the estimates so far, since they cannot be compared with those to come.
 
-        Parameters
-        ----------
-        reason
-            Why the open block counts for nothing, as a clause such as "the clock went back during
-            it".
+        The reason is a clause, such as "the clock went back during it".
         """
         self._recent.clear()
         if self.open:
             self.open.spoilt_by = reason
 
     def advance(self, time_s: float) -> Iterator[EndedBlock | Label]:
-        """Applies the labels that are due.
-
-        Parameters
-        ----------
-        time_s
-            The time that the signal has reached, in seconds. A label is due `DELAY_S` after its own
-            time.
-
-        Yields
-        ------
-        EndedBlock or str
-            Each block that they end, and each label that ends none.
-        """
+        """Applies the labels that are due. Yields each block that ends, or else the label."""
         while self._waiting and self._waiting[0][0] + self.DELAY_S <= time_s:
             at_s, label = self._waiting.pop(0)
             at_s = max(at_s, self._sorted_until_s)
@@ -247,7 +180,7 @@ class BlockCollector:
         block = self.open
         return CollectorState(
             open=block and OpenBlockState(**vars(block) | {"features": stored(block.features)}),
-            waiting=[x for x in self._waiting if abs(x[0]) < 1e12],
+            waiting=[x for x in self._waiting if abs(x[0]) < LATEST_TIME_S],
             recent=[
                 RecentEstimate(
                     time_s=t, load=x.load, base_logit=x.base_logit, features=stored(x.features)
@@ -257,17 +190,7 @@ class BlockCollector:
         )
 
     def restore(self, state: CollectorState, shift_s: float, n_features: int) -> None:
-        """Takes over what `state` gave. Raises `ValueError` if it does not fit.
-
-        Parameters
-        ----------
-        state
-            From a recording, which is not trusted.
-        shift_s
-            Added to each of its times.
-        n_features
-            The length of the model's feature vector.
-        """
+        """Takes over an untrusted `state`, `shift_s` later. Raises `ValueError` if it is unfit."""
 
         def loaded(features: Numbers | None) -> Floats | None:
             return None if features is None else features.finite(n_features)

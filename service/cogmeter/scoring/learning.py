@@ -5,6 +5,7 @@ blocks move it a little and many move it far. With a few dozen blocks and thousa
 the posterior is cheapest in its kernel form, with one row for each block.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from cogmeter.models.manifest import (
     BlockScore,
     Layout,
     LearntEntry,
+    Manifest,
     PersonRef,
 )
 from cogmeter.scoring.events import HistoryState, Numbers
@@ -52,18 +54,17 @@ class KeptBlock:
     row: Floats | None
     """(n_features + 1,): the mean features and base log odds. None if the model did not learn."""
 
+    @property
+    def key(self) -> tuple[bool, float, bytes]:
+        """Tells it from any other block, whatever number its session has."""
+        row = b"" if self.row is None else self.row.astype(np.float32).tobytes()
+        return self.score.is_high, self.score.load, row
+
 
 class LabelHistory:
     """One person's latest labelled blocks on one layout of one model, and what they taught it.
 
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    layout
-        The layout in use.
-    is_own
-        Whether the blocks that the model holds, if any, are this person's.
+    `is_own` says whether the blocks that the model holds, if any, are this person's.
     """
 
     def __init__(self, model: Model, layout: Layout, *, is_own: bool) -> None:
@@ -75,7 +76,8 @@ class LabelHistory:
         """How many blocks have been dropped for their age."""
         self.adaptation: Adaptation | None = None
         """For the session in progress."""
-        self.is_unsaved = False
+        self.n_fits = 0
+        """Counts the changes to what has been learnt."""
         self._for_new_session: Adaptation | None = None
         self._threshold_logit = math.log(model.manifest.threshold / (1 - model.manifest.threshold))
         n_channels = len(settings.select(layout.channels))
@@ -112,25 +114,37 @@ class LabelHistory:
         self.adaptation = self._for_new_session
 
     def add(self, is_high: bool, mean: ScoredWindow) -> None:
-        """Keeps a block that has ended, and learns from it if it comes with features.
-
-        Parameters
-        ----------
-        is_high
-            Whether the block was labelled high, and not low.
-        mean
-            The mean of the block's estimates.
-        """
+        """Keeps a block that has ended, and learns from it if it comes with features."""
         score = BlockScore(is_high=is_high, load=round(mean.load, 6), session=self.session)
         row = None
         if mean.features is not None:
             # In the precision of the bundle, so that a restart changes nothing.
             row = np.append(mean.features, mean.base_logit).astype(np.float32)
-        self.blocks = [*self.blocks, KeptBlock(score, row)]
-        if len(self.blocks) > MOST_LABELLED_BLOCKS:
-            self.blocks, self.n_earlier = self.blocks[1:], self.n_earlier + 1
+        self._keep([*self.blocks, KeptBlock(score, row)])
         if row is not None:
             self._fit()
+
+    def take_changes(self, before: Sequence[KeptBlock], after: Sequence[KeptBlock]) -> None:
+        """Adds and removes the blocks that another run did, whose sessions have other numbers."""
+        had, has = {x.key for x in before}, {x.key for x in after}
+        own = {x.key: x.score.session for x in self.blocks}
+        sessions = {x.score.session: own[x.key] for x in after if x.key in own}
+        undone = {x.key for x in itertools.takewhile(lambda x: x.key not in has, before[::-1])}
+        blocks, unused = (
+            [x for x in self.blocks if x.key not in undone],
+            itertools.count(self.session),
+        )
+        for block in (x for x in after if x.key not in had and x.key not in own):
+            if block.score.session not in sessions:
+                sessions[block.score.session] = next(unused)
+            score = block.score.model_copy(update={"session": sessions[block.score.session]})
+            blocks.append(KeptBlock(score, block.row))
+        self._keep(blocks)
+        self._fit()
+
+    def _keep(self, blocks: list[KeptBlock]) -> None:
+        self.blocks = blocks[-MOST_LABELLED_BLOCKS:]
+        self.n_earlier += len(blocks) - len(self.blocks)
 
     def undo(self) -> BlockScore | None:
         """Forgets this session's last block, and what it taught. Returns its score, if any."""
@@ -153,15 +167,7 @@ class LabelHistory:
         )
 
     def restore(self, state: HistoryState, n_features: int) -> None:
-        """Takes over what `state` gave. Raises `ValueError` if it does not fit.
-
-        Parameters
-        ----------
-        state
-            From a recording, which is not trusted.
-        n_features
-            The length of the layout's feature vector.
-        """
+        """Takes over an untrusted `state`. Raises `ValueError` if it does not fit."""
         self.blocks = [
             KeptBlock(score, row.finite(n_features + 1) if row else None)
             for score, row in state.blocks
@@ -179,7 +185,7 @@ class LabelHistory:
         return [x for x in blocks if (x.score.session, not x.score.is_high) in seen]
 
     def _fit(self) -> None:
-        self.is_unsaved = True
+        self.n_fits += 1
         if blocks := self._learnable():
             self._for_new_session, session_offsets = fit_correction(
                 np.array([x.row for x in blocks], float),
@@ -194,20 +200,9 @@ class LabelHistory:
             self.adaptation = self._for_new_session = None
 
     def as_layout(self, n_features: int) -> tuple[Layout, dict[str, bytes]]:
-        """The layout's entry in a bundle that holds this history, and the member that it names.
+        """The layout with its `learnt` entry, and the `.npy` member that this names.
 
-        Parameters
-        ----------
-        n_features
-            The length of the layout's feature vector.
-
-        Returns
-        -------
-        layout
-            The layout, with its `learnt` entry.
-        members
-            One `.npy` file by its name, (1 + n_blocks, n_features + 2) in float32: the adaptation,
-            and then a row for each block.
+        That is (1 + n_blocks, n_features + 2) in float32: the adaptation, and then each block.
         """
         entry = LearntEntry(
             npy=f"{self.layout.name[:80]}.learnt.npy", blocks=self.scores, n_earlier=self.n_earlier
@@ -294,20 +289,8 @@ def with_histories(
 ) -> Model:
     """Puts what a model has learnt into a model of its own, which can be saved like any other.
 
-    Parameters
-    ----------
-    model
-        The model that learnt.
-    histories
-        Each layout's history, under the layout's name.
-    person
-        Whom it learnt from.
-    window_s
-        The window that it ran with.
-    conclusion
-        A sentence for its card, on how it did.
-    keeps_tests
-        Whether the model's earlier tests and blocks are about this person and this window.
+    `histories` are by layout name, and `conclusion` is for the card. `keeps_tests` says whether the
+    model's earlier tests and blocks are about this person and this window.
     """
     manifest, members, layouts = model.manifest, dict(model.members), []
     for layout in manifest.layouts:
@@ -322,12 +305,9 @@ def with_histories(
     keeps_verdict = keeps_tests and manifest.verdict is not None
     kept = {manifest.layouts[0].name: manifest.validation().as_entry()} if keeps_verdict else {}
     evaluation = {**kept, "conclusion": conclusion}
-    name = manifest.name.removesuffix(LEARNT_SUFFIX)[:80]
-    if window_s != manifest.window_s:
-        name += f"-{window_s:g}s"  # It must not replace what was learnt with the usual window.
     changes = {
         "format": FORMAT_VERSION,
-        "name": name + LEARNT_SUFFIX,
+        "name": learnt_name(manifest, window_s),
         "window_s": window_s,
         "layouts": tuple(layouts),
         "person": person,
@@ -335,3 +315,45 @@ def with_histories(
         "notes": tuple(dict.fromkeys((*manifest.notes, _LEARNT_NOTE))),
     }
     return replace(model, manifest=manifest.model_copy(update=changes), members=members)
+
+
+def learnt_name(manifest: Manifest, window_s: float | None) -> str:
+    """What is learnt with another window than the model's own is kept apart by its name."""
+    window = "" if window_s in (None, manifest.window_s) else f"-{window_s:g}s"
+    return manifest.name.removesuffix(LEARNT_SUFFIX)[:80] + window + LEARNT_SUFFIX
+
+
+def graphs_of(model: Model) -> list[bytes]:
+    """Learning never changes these, so they tell which model a learnt one grew from."""
+    return [model.members[layout.onnx] for layout in model.manifest.layouts]
+
+
+def merged(stored: Model, base: Model, learnt: Model) -> Model:
+    """`learnt`, which went on from `base`, with the blocks that `stored` has gained from others.
+
+    All three have the same graphs. Each block was scored before any model learnt from it, so it
+    stays evidence whichever run it came from.
+    """
+    histories = {}
+    for index, layout in enumerate(learnt.manifest.layouts):
+        theirs, before, after = (
+            LabelHistory(x, x.manifest.layouts[index], is_own=True) for x in (stored, base, learnt)
+        )
+        if theirs.blocks and [x.key for x in theirs.blocks] != [x.key for x in before.blocks]:
+            theirs.take_changes(before.blocks, after.blocks)
+            histories[layout.name] = theirs
+    if not histories:
+        return learnt
+    manifest = learnt.manifest
+    scores = max((x.scores for x in histories.values()), key=len)
+    return with_histories(
+        learnt, histories, manifest.person, manifest.window_s, record_of(scores), keeps_tests=True
+    )
+
+
+def record_of(scores: Sequence[BlockScore]) -> str:
+    """A sentence for a learnt model's card."""
+    return (
+        f"Before it learnt from them, it was right on {sum(x.is_right for x in scores)} of its "
+        f"last {len(scores)} labelled blocks."
+    )

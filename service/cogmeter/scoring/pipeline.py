@@ -2,7 +2,8 @@
 
 `Pipeline.push` gives a chunk to the `Preprocessor`, which returns hops of a quarter of a second.
 Each hop goes to a `ModelRunner` for each model, and the estimates that come back get their headers
-here. The pipeline knows a kind of estimate only by its row in `cogmeter.kinds`.
+here. The pipeline knows a kind of estimate only by its row in `cogmeter.kinds`. Labels, trust and
+learning belong to its `Wearer`. Whatever stores or records is among its `listeners`.
 """
 
 import math
@@ -21,8 +22,7 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import LONGEST_WINDOW_S, SHORTEST_WINDOW_S
-from cogmeter.scoring.candidate import Candidate
-from cogmeter.scoring.events import State
+from cogmeter.scoring import events
 from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules
 from cogmeter.scoring.messages import MessageHeaders, quality_report
 from cogmeter.scoring.replay_buffer import ReplayBuffer
@@ -35,9 +35,10 @@ from cogmeter.scoring.scorer import (
     runners_for,
     withheld_window,
 )
-from cogmeter.scoring.trust import Trust, TrustTracker
+from cogmeter.scoring.trust import Trust
+from cogmeter.scoring.wearer import Candidate, Wearer
 
-BASELINE_SECONDS = 60.0
+BASELINE_SECONDS = ScoringOptions.baseline_seconds
 
 
 class Pipeline:
@@ -110,18 +111,20 @@ class Pipeline:
         self.unix_offset_s: float | None = None
         """Unix time at t = 0. While it is None, messages have no `time`."""
         self._models = list(models)
-        self._baseline_seconds = baseline_seconds
         window_s = None if window_seconds is None else rounded_window_s(window_seconds)
-        self._options = ScoringOptions(estimates_per_second, sittings, screening, window_s)
-        self._person, self._learn, self._label_rules = person, learn, LabelRules(labels or {})
-        self._trackers: dict[str, TrustTracker] = {}
-        self._trackers = self._trackers_for(models)
-        self._mains_hz = mains_hz
+        # These three serve the daemon, and are not part of the public interface.
+        self.options = ScoringOptions(
+            estimates_per_second, sittings, screening, window_s, baseline_seconds, mains_hz
+        )
+        self.listeners: tuple[Callable[[events.Change], None], ...] = ()
+        self.wearer = Wearer(
+            person, LabelRules(labels or {}), self.options, self._announce, is_learning=learn
+        )
+        self.wearer.track(models)
         self._headers = MessageHeaders(headset_id)
         self._info: SignalInfo | None = None
         self._preprocessor: Preprocessor | None = None
         self._runners: list[ModelRunner] = []
-        self._candidate: Candidate | None = None
         self._replay_buffer = ReplayBuffer()
         self._qualities: list[HopQuality] = []
         self._silence_reported = False
@@ -144,13 +147,17 @@ class Pipeline:
         if self._preprocessor and self._info and _is_same_session(self._info, info):
             self._preprocessor.resume(info)
         else:
-            runners = runners_for(self._models, info, self._options)
-            self._unsent += self._give_up_waiting()
-            self._runners, self._replay_buffer, self._candidate = runners, ReplayBuffer(), None
-            self._preprocessor = Preprocessor(info, self._baseline_seconds, self._mains_hz)
+            options = self.options
+            runners = runners_for(self._models, info, options)
+            self._give_up_waiting(self._runners)
+            self._runners, self._replay_buffer = runners, ReplayBuffer()
+            self._preprocessor = Preprocessor(info, options.baseline_seconds, options.mains_hz)
+            self.wearer.candidate = None
             for runner in runners:
-                self._start(runner, self._trackers)
+                self._start(runner)
+            self._announce(events.NewSession())
         self._info = info
+        self._announce(events.Resume(rate_hz=info.rate_hz))
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -171,23 +178,25 @@ class Pipeline:
             If one cannot use this source, or two have the same name. Then nothing changes.
         """
         _check_unique_names(models)
-        trackers = self._trackers_for(models)
-        if self._info:
-            runners = [self._runner_for(model, self._info) for model in models]
-            joining = [runner for runner in runners if runner not in self._runners]
-            self._runners = [runner for runner in self._runners if runner not in runners]
-            self._unsent += self._give_up_waiting()
-            for runner in joining:
-                self._start(runner, trackers)
-                for hop in self._replay_buffer.replay():
-                    runner.push(hop)
-            self._runners = runners
-        self._models, self._trackers = list(models), trackers
+        self._change_models(models)
+
+    def _change_models(self, models: Sequence[Model], promoted: Candidate | None = None) -> None:
+        known = [*([promoted.runner] if promoted else []), *self._runners]
+        runners = [self._runner_for(x, self._info, known) for x in models] if self._info else []
+        joining = [x.name for x in models if not any(x is running for running in self._models)]
+        self._give_up_waiting([x for x in self._runners if x not in runners])
+        self.wearer.track(models, promoted.tracker if promoted else None)
+        for runner in runners:
+            if runner not in known:
+                self._start(runner)
+                self._catch_up(runner)
+        self._models, self._runners = list(models), runners
+        self._announce(events.Joined(names=joining))
 
     @property
     def person(self) -> str | None:
         """The wearer, if they are named."""
-        return self._person
+        return self.wearer.name
 
     def set_person(self, person: str | None) -> None:
         """Names the wearer. Their labelled blocks are kept apart from anyone else's.
@@ -197,9 +206,7 @@ class Pipeline:
         person
             Their name, in any letter case, or None if it is not known.
         """
-        self._person = person
-        for tracker in self._all_trackers():
-            tracker.set_wearer(person)
+        self.wearer.set_name(person)
 
     def set_learning(self, learn: bool) -> None:
         """Starts or stops learning from labelled blocks. What has been learnt stays.
@@ -209,9 +216,7 @@ class Pipeline:
         learn
             As the keyword of that name.
         """
-        self._learn = learn
-        for tracker in self._trackers.values():
-            tracker.is_learning = learn
+        self.wearer.set_learning(learn)
 
     def trust_in(self, model: Model) -> Trust:
         """Tells what is known of a workload model on this wearer. Any thread may call it.
@@ -226,7 +231,7 @@ class Pipeline:
         Trust
             The level that its next estimate will carry, and the reason.
         """
-        tracker = self._trackers.get(model.name)
+        tracker = self.wearer.trackers.get(model.name)
         return tracker.trust if tracker else Trust("untested", "It is not running.")
 
     def label_status(self) -> dict[str, Message]:
@@ -239,7 +244,7 @@ class Pipeline:
             how many `blocks` count and how many were `right`, what is still `needed`, and the
             other fields that `cogmeter.scoring.trust` lists.
         """
-        return {name: tracker.status for name, tracker in self._trackers.items()}
+        return {name: tracker.status for name, tracker in self.wearer.trackers.items()}
 
     def learnt_models(self, *, only_changed: bool = False) -> list[Model]:
         """Each workload model with what it has learnt from this wearer, to save or to run again.
@@ -249,18 +254,15 @@ class Pipeline:
         only_changed
             Leave out the models that have learnt nothing since the last such call.
         """
-        trackers = self._trackers.values()
-        if only_changed:
-            return [model for tracker in trackers if (model := tracker.take_learnt())]
-        return [tracker.learnt_model() for tracker in trackers]
+        return self.wearer.learnt_models(only_changed=only_changed)
 
-    # The next six serve recordings and calibration, and are not part of the public interface.
+    # The next five serve recordings and calibration, and are not part of the public interface.
 
-    def states(self) -> list[State]:
+    def states(self) -> list[events.State]:
         """What each workload model remembers beyond the baseline and the window."""
         return [s for x in self._runners if x.scorer and (s := x.scorer.state(x.model.name))]
 
-    def restore(self, state: State, shift_s: float) -> None:
+    def restore(self, state: events.State, shift_s: float) -> None:
         """Gives one of `states` back to its model, with `shift_s` seconds added to its times."""
         for runner in self._runners:
             if runner.scorer and runner.model.name == state.model:
@@ -271,70 +273,41 @@ class Pipeline:
         self._headers.restart()
 
     def set_candidate(self, model: Model | None) -> None:
-        """Scores a model unpublished, from the present baseline on, in place of any other such.
-
-        Parameters
-        ----------
-        model
-            A workload model, or None for none. One that cannot use the source raises `UserError`.
-        """
-        self._candidate = None
+        """Scores a workload model unpublished, from the present baseline on. None leaves none."""
+        self.wearer.candidate = None
         if model and self._info:
-            self._candidate = Candidate(model, self._info, self._options, self._person)
-            for hop in self._replay_buffer.replay():
-                self._candidate.runner.push(hop)
-
-    @property
-    def candidate(self) -> Candidate:
-        """The unpublished model. Raises `UserError` once a new source has ended it."""
-        if self._candidate is None:
-            raise UserError("The headset's electrodes have changed. Start again.")
-        return self._candidate
+            self._catch_up(self.wearer.start_candidate(model, self._info))
 
     def promote_candidate(self, model: Model) -> None:
-        """Publishes the candidate in place of the models of its kind. Its session goes on.
+        """Publishes the candidate as `model`, in place of its kind. Its session goes on."""
+        models = [*(x for x in self._models if x.kind != model.kind), model]
+        _check_unique_names(models)
+        self._change_models(models, self.wearer.release_candidate(model))
+        for state in self.states():
+            if state.model == model.name:
+                self._announce(state)
 
-        Parameters
-        ----------
-        model
-            The model that it began as, or one that was saved from it.
-        """
-        candidate, models = self.candidate, [x for x in self._models if x.kind != model.kind]
-        _check_unique_names([*models, model])
-        candidate.become(model, is_learning=self._learn)
-        self._runners, self._candidate = [*self._runners, candidate.runner], None
-        self._trackers = {**self._trackers, model.name: candidate.tracker}
-        self.set_models([*models, model])
-
-    def _trackers_for(self, models: Sequence[Model]) -> dict[str, TrustTracker]:
-        rate, window_s = self._options.estimates_per_second, self._options.window_s
-        return {
-            model.name: next((x for x in self._trackers.values() if x.model is model), None)
-            or TrustTracker(model, self._person, window_s, rate, is_learning=self._learn)
-            for model in models
-            if KINDS[model.kind].measures_load
-        }
-
-    def _runner_for(self, model: Model, info: SignalInfo) -> ModelRunner:
-        if runner := next((runner for runner in self._runners if runner.model is model), None):
+    def _runner_for(
+        self, model: Model, info: SignalInfo, known: Sequence[ModelRunner]
+    ) -> ModelRunner:
+        if runner := next((runner for runner in known if runner.model is model), None):
             return runner
-        runner = ModelRunner(model, info, self._options)
+        runner = ModelRunner(model, info, self.options)
         if runner.refusal:
             raise UserError(runner.refusal)
         return runner
 
-    @staticmethod
-    def _start(runner: ModelRunner, trackers: Mapping[str, TrustTracker]) -> None:
+    def _start(self, runner: ModelRunner) -> None:
         runner.log_start()
-        if runner.scorer and (tracker := trackers.get(runner.model.name)):
-            runner.scorer.report_to(tracker)
+        self.wearer.start_session(runner)
 
-    def _all_trackers(self) -> list[TrustTracker]:
-        return [*self._trackers.values(), *([self._candidate.tracker] if self._candidate else [])]
+    def _catch_up(self, runner: ModelRunner) -> None:
+        for hop in self._replay_buffer.replay():
+            runner.push(hop)
 
-    def _apply_labels(self, t: float) -> None:
-        for tracker in self._all_trackers():
-            tracker.advance(t)
+    def _announce(self, change: events.Change) -> None:
+        for listener in self.listeners:
+            listener(change)
 
     def recent_hops(self) -> list[Hop]:
         """The last 11 s of preprocessed signal, for the console. Any thread may call it."""
@@ -376,12 +349,18 @@ class Pipeline:
             )
         if not np.isfinite(times).all():
             raise UserError("a sample's time is not a number. Give every sample its time.")
-        messages, self._unsent = self._unsent, []
+        messages, progress = self._take_unsent(), self._preprocessor.baseline_progress
         for piece in self._preprocessor.push(samples, times):
             if isinstance(piece, Break):
                 messages += self._on_break(piece)
             else:
                 messages += self._on_hop(piece, self._info)
+        if times.size:
+            is_baseline = self._preprocessor.baseline_progress > progress
+            place = self._preprocessor.samples_into_second
+            self._announce(
+                events.Pushed(Chunk(samples, times), self._info.rate_hz, place, is_baseline)
+            )
         return messages
 
     def mark(self, marker: Marker) -> list[Message]:
@@ -404,12 +383,10 @@ class Pipeline:
         """
         if not math.isfinite(marker.time_s):
             raise UserError("a marker's time is not a number. Give every marker its time.")
-        if label := self._label_rules.label_of(marker.text):
-            for tracker in self._trackers.values():
-                tracker.label(marker.time_s, label)
+        self.wearer.mark(marker)
         if marker.text.startswith(LABEL_PREFIX):
             return []  # It is no stimulus, whatever markers a model takes.
-        return self._from_each_scorer(lambda scorer: scorer.mark(marker))
+        return self._ask(self._runners, lambda scorer: scorer.mark(marker))
 
     def finish(self) -> list[Message]:
         """Ends the signal.
@@ -419,11 +396,16 @@ class Pipeline:
         list of dict
             The messages for the markers, groups of trials and sitting that were still waiting.
         """
-        self._apply_labels(math.inf)
-        return self._give_up_waiting()
+        self.wearer.advance(math.inf)
+        self._give_up_waiting(self._runners)
+        return self._take_unsent()
 
-    def _give_up_waiting(self) -> list[Message]:
-        return self._from_each_scorer(lambda scorer: scorer.give_up(math.inf, "the signal ended"))
+    def _give_up_waiting(self, leaving: Sequence[ModelRunner]) -> None:
+        self._unsent += self._ask(leaving, lambda x: x.give_up(math.inf, "the signal ended"))
+
+    def _take_unsent(self) -> list[Message]:
+        unsent, self._unsent = self._unsent, []
+        return unsent
 
     def play(self, chunks: Iterable[Chunk], markers: Iterable[Marker] = ()) -> Iterator[Message]:
         """Scores a whole recording: `push`, `mark` in step with it, and `finish`.
@@ -465,7 +447,7 @@ class Pipeline:
             A `no_signal` message for each sliding-window model, each waiting marker and quality.
         """
         self._silence_reported = True
-        self._apply_labels(t)
+        self.wearer.advance(t)
         progress = self._preprocessor.baseline_progress if self._preprocessor else 0.0
         withheld = [
             self._message(model, Estimate(t, withheld_window(model, "no_signal", reason, progress)))
@@ -473,13 +455,10 @@ class Pipeline:
             if KINDS[model.kind].timing == "window"
         ]
         report = {"state": "no_signal", "reason": reason, "quality": 0.0, "channels": {}}
-        unsent, self._unsent = self._unsent, []
         return [
-            *unsent,
+            *self._take_unsent(),
             *withheld,
-            *self._from_each_scorer(
-                lambda scorer: scorer.give_up(t - LONGEST_BRIDGED_GAP_S, reason)
-            ),
+            *self._ask(self._runners, lambda x: x.give_up(t - LONGEST_BRIDGED_GAP_S, reason)),
             self._wrap("quality", t, report),
         ]
 
@@ -488,9 +467,11 @@ class Pipeline:
         self._replay_buffer.forget_baseline()
         if self._preprocessor:
             self._preprocessor.retake_baseline()
-        for runner in [*self._runners, *([self._candidate.runner] if self._candidate else [])]:
+        candidate = self.wearer.candidate
+        for runner in [*self._runners, *([candidate.runner] if candidate else [])]:
             if runner.scorer:
                 runner.scorer.retake_baseline()
+        self._announce(events.Baseline())
 
     def start_sitting(self) -> None:
         """Begins a resting sitting now, in place of any in progress.
@@ -524,10 +505,12 @@ class Pipeline:
             if runner.scorer and KINDS[runner.model.kind].timing == "sitting"
         ]
 
-    def _from_each_scorer(self, call: Callable[[Scorer], list[Estimate]]) -> list[Message]:
+    def _ask(
+        self, runners: Sequence[ModelRunner], call: Callable[[Scorer], list[Estimate]]
+    ) -> list[Message]:
         return [
             self._message(runner.model, estimate)
-            for runner in self._runners
+            for runner in runners
             if runner.scorer
             for estimate in call(runner.scorer)
         ]
@@ -550,9 +533,9 @@ class Pipeline:
         self._silence_reported = False
         self._replay_buffer.add(hop)
         t = hop.newest_time_s
-        self._apply_labels(t)
-        if self._candidate:
-            self._candidate.runner.push(hop)
+        self.wearer.advance(t)
+        if self.wearer.candidate:
+            self.wearer.candidate.runner.push(hop)
         messages = [
             self._message(runner.model, x) for runner in self._runners for x in runner.push(hop)
         ]

@@ -21,13 +21,7 @@ class ReplayBuffer:
         self._is_contiguous = False
 
     def add(self, hop: Hop) -> None:
-        """Keeps a hop, and drops the oldest unless it is part of the baseline.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """Keeps a hop, and drops the oldest unless it is part of the baseline."""
         if len(self.recent) == _RECENT_HOPS:
             oldest = self.recent[0]
             if oldest.in_baseline:

@@ -32,13 +32,15 @@ _FEWEST_ELECTRODES = 4
 
 @dataclass(frozen=True)
 class ScoringOptions:
-    """The keywords of `Pipeline` that reach its scorers. Each kind reads those that it needs."""
+    """The keywords of `Pipeline` that never change. Each kind reads those that it needs."""
 
     estimates_per_second: int = 4
     sittings: SittingStart = "wearing"
     screening: bool = False
     window_s: float | None = None
     """The length of the sliding window. None leaves each model its own."""
+    baseline_seconds: float = 60.0
+    mains_hz: int | None = None
 
 
 class Estimate(NamedTuple):
@@ -51,19 +53,7 @@ class Estimate(NamedTuple):
 class Scorer(ABC):
     """Turns hops and markers into estimates, for one model in one session.
 
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    info
-        The source's electrodes and sampling rate.
-    options
-        The pipeline's settings for its scorers.
-
-    Raises
-    ------
-    UserError
-        If the model cannot use this source.
+    Making one raises `UserError` if the model cannot use the source.
     """
 
     SCORES: ClassVar[tuple[str, ...]]
@@ -76,44 +66,18 @@ class Scorer(ABC):
 
     @abstractmethod
     def push(self, hop: Hop) -> list[Estimate]:
-        """Takes signal, and returns the estimates that it completes.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """Takes the next hop, and returns the estimates that it completes."""
 
     def mark(self, marker: Marker) -> list[Estimate]:
-        """Takes a marker, and returns the estimates whose signal has already arrived.
-
-        Parameters
-        ----------
-        marker
-            The event, on the same clock as the samples.
-        """
+        """Takes a marker, and returns the estimates whose signal has already arrived."""
         return []
 
     def give_up(self, t: float, reason: str) -> list[Estimate]:
-        """Returns an estimate for whatever was waiting, because the signal has stopped.
-
-        Parameters
-        ----------
-        t
-            No signal will come for times up to this, in seconds. It is infinite at the end.
-        reason
-            The cause in words, which the messages carry as `reason`.
-        """
+        """An estimate for whatever waits for signal up to `t`, which is infinite at the end."""
         return []
 
     def report_to(self, tracker: TrustTracker) -> None:
-        """Starts a session in the tracker of a kind that measures load, before the first hop.
-
-        Parameters
-        ----------
-        tracker
-            It is to be given each estimate, and holds what the model has learnt.
-        """
+        """Starts a session in the tracker of a kind that measures load, before the first hop."""
         return
 
     def retake_baseline(self) -> None:
@@ -121,25 +85,11 @@ class Scorer(ABC):
         return
 
     def state(self, model_name: str) -> State | None:
-        """What it remembers beyond the baseline and the window, for a recording that starts here.
-
-        Parameters
-        ----------
-        model_name
-            The name under which its estimates are published.
-        """
+        """What it remembers beyond the baseline and the window, for a recording that starts now."""
         return None
 
     def restore(self, state: State, shift_s: float) -> None:
-        """Takes over what `state` gave. Raises `ValueError` if it does not fit.
-
-        Parameters
-        ----------
-        state
-            From a recording, which is not trusted.
-        shift_s
-            Added to each of its times.
-        """
+        """Takes over an untrusted `state`, `shift_s` later. Raises `ValueError` if it is unfit."""
         return
 
     def start_sitting(self) -> None:
@@ -157,31 +107,13 @@ class Scorer(ABC):
 
     @classmethod
     def withheld(cls, state: str, reason: str, quality: float = 0.0) -> Message:
-        """The fields of an estimate that has no scores.
-
-        Parameters
-        ----------
-        state
-            `poor_signal` or `no_signal`.
-        reason
-            The cause in words, which the messages carry as `reason`.
-        quality
-            The share of usable electrodes, 0 to 1.
-        """
+        """The fields of an estimate in the state `poor_signal` or `no_signal`."""
         scores = dict.fromkeys(("probabilities", *cls.SCORES))
         return {"state": state, "reason": reason, "quality": round(quality, 3), **scores}
 
 
 def scored(quality: float, probabilities: dict[str, float] | None) -> Message:
-    """The fields that every estimate in the state `ok` has.
-
-    Parameters
-    ----------
-    quality
-        The share of usable electrodes, 0 to 1.
-    probabilities
-        By class, or None from a model that only measures.
-    """
+    """The fields of every `ok` estimate. A model that only measures has no probabilities."""
     return {
         "state": "ok",
         "reason": None,
@@ -191,24 +123,9 @@ def scored(quality: float, probabilities: dict[str, float] | None) -> Message:
 
 
 def choose_layout(model: Model, info: SignalInfo) -> tuple[Layout, Placement, str]:
-    """Picks the model's layout that suits a source best.
+    """The layout that suits a source best, its stand-in electrodes, and a note for the log.
 
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    info
-        The source's electrodes and sampling rate.
-
-    Returns
-    -------
-    tuple
-        The layout, how the source's electrodes stand in for it, and a note for the log.
-
-    Raises
-    ------
-    UserError
-        If the source has too few electrodes, or too little bandwidth.
+    Raises `UserError` if the source has too few electrodes, or too little bandwidth.
     """
     manifest = model.manifest
     if bandwidth_hz(info) < manifest.features.highest_hz:
@@ -236,13 +153,7 @@ def choose_layout(model: Model, info: SignalInfo) -> tuple[Layout, Placement, st
 
 
 class TrialScorer(Scorer):
-    """The base of marker-locked kinds. It gives one estimate for each group of trials.
-
-    Parameters
-    ----------
-    groups
-        Cuts the trials on the model's electrodes, and gathers them.
-    """
+    """The base of marker-locked kinds. It gives one estimate for each group of trials."""
 
     def __init__(self, groups: TrialGroups) -> None:
         self._groups = groups
@@ -250,32 +161,14 @@ class TrialScorer(Scorer):
 
     @abstractmethod
     def starts_trial(self, text: str) -> bool:
-        """Whether the model scores the signal after such a marker.
-
-        Parameters
-        ----------
-        text
-            The marker's label.
-        """
+        """Whether the model scores the signal after such a marker."""
 
     @abstractmethod
     def score(self, group: Group) -> Message:
-        """The fields of one estimate.
-
-        Parameters
-        ----------
-        group
-            Clean trials whose markers have the same text.
-        """
+        """The fields of one estimate, from clean trials whose markers have the same text."""
 
     def time_s(self, group: Group | Lost) -> float:
-        """The estimate's `t`, which is the marker's time unless a kind overrides this.
-
-        Parameters
-        ----------
-        group
-            The trials, or the marker that has none.
-        """
+        """The estimate's `t`, which is the marker's time unless a kind overrides this."""
         return group.marker.time_s
 
     def mark(self, marker: Marker) -> list[Estimate]:
@@ -307,31 +200,13 @@ class TrialScorer(Scorer):
 
 
 def scorer_class(model: Model) -> type[Scorer]:
-    """Imports the scorer that `KINDS` names for a model.
-
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    """
+    """Imports the scorer that `KINDS` names for a model."""
     scorer: type[Scorer] = resolve(KINDS[model.kind].scorer)
     return scorer
 
 
 def withheld_window(model: Model, state: str, reason: str, baseline_progress: float) -> Message:
-    """The fields of a sliding-window estimate that its scorer could not be asked for.
-
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    state
-        `poor_signal` or `no_signal`.
-    reason
-        The cause in words, which the messages carry as `reason`.
-    baseline_progress
-        The share of the baseline that has been gathered, 0 to 1.
-    """
+    """The fields of a sliding-window estimate that its scorer could not be asked for."""
     return {**scorer_class(model).withheld(state, reason), "baseline": round(baseline_progress, 4)}
 
 
@@ -339,15 +214,6 @@ class ModelRunner:
     """Runs one model's scorer in one session, so that its failure cannot stop the other models.
 
     A sliding-window model that cannot score says why at every hop.
-
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    info
-        The source's electrodes and sampling rate.
-    options
-        The pipeline's settings for its scorers.
     """
 
     def __init__(self, model: Model, info: SignalInfo, options: ScoringOptions) -> None:
@@ -369,13 +235,7 @@ class ModelRunner:
             log.warning("%s", self.refusal)
 
     def push(self, hop: Hop) -> list[Estimate]:
-        """`Scorer.push`, with an exception turned into a withheld estimate.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
+        """`Scorer.push`, with an exception turned into a withheld estimate."""
         if self.scorer is None:
             return self._withhold(hop, str(self.refusal))
         try:
@@ -396,22 +256,7 @@ class ModelRunner:
 def runners_for(
     models: Sequence[Model], info: SignalInfo, options: ScoringOptions
 ) -> list[ModelRunner]:
-    """Makes a runner for each model, including those that cannot use the source.
-
-    Parameters
-    ----------
-    models
-        The models to run side by side.
-    info
-        The source's electrodes and sampling rate.
-    options
-        The pipeline's settings for its scorers.
-
-    Raises
-    ------
-    UserError
-        If none of them can use the source.
-    """
+    """A runner for each model. Raises `UserError` only if none of them can use the source."""
     runners = [ModelRunner(model, info, options) for model in models]
     if runners and all(runner.refusal for runner in runners):
         raise UserError(runners[0].refusal)

@@ -13,10 +13,12 @@ A model's status has these fields:
 - `not_counted`: how many blocks did not count.
 - `last_block`: its `label`, its `seconds`, and the `reason` if it did not count.
 - `learning`, `learnt_blocks`: whether it learns, and how many blocks the correction is fitted to.
+- `new_blocks`: how many counted blocks the model did not have when it was loaded.
 - `needs_check`: whether only this session's check is missing.
 """
 
 import logging
+from collections.abc import Callable
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -36,13 +38,13 @@ from cogmeter.scoring.evidence import (
     weigh,
 )
 from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, Label, ScoredWindow
-from cogmeter.scoring.learning import LabelHistory, with_histories
+from cogmeter.scoring.learning import LabelHistory, record_of, with_histories
 
 log = logging.getLogger(__name__)
 
 TRUST_LEVELS: tuple[TrustLevel, ...] = get_args(TrustLevel)
 
-_LEVEL_OF_OUTCOME: dict[Outcome, TrustLevel] = {
+LEVEL_OF_OUTCOME: dict[Outcome, TrustLevel] = {
     "works": "works",
     "weak": "weak",
     "does not work": "fails",
@@ -64,25 +66,8 @@ class Trust(NamedTuple):
 class TrustTracker:
     """Tests one workload model on labelled blocks, lets it learn from them, and keeps its trust.
 
-    Parameters
-    ----------
-    model
-        The model, as `load_model` gives it.
-    wearer
-        The name of whoever wears the headset. With None, a personal model is taken to be theirs.
-    window_s
-        The window that replaces the model's own, if any does.
-    estimates_per_second
-        The rate of the model's estimates.
-    is_learning
-        Whether labelled blocks also adapt the model.
-
-    Attributes
-    ----------
-    trust : Trust
-        What the next estimate carries. Any thread may read it.
-    status : dict
-        The evidence, as `Pipeline.label_status` describes it. Any thread may read it.
+    With no `wearer`, a personal model is taken to be theirs. `window_s` replaces the model's own.
+    Any thread may read `trust`, which the next estimate carries, and `status`.
     """
 
     def __init__(
@@ -93,8 +78,9 @@ class TrustTracker:
         estimates_per_second: int,
         *,
         is_learning: bool,
+        on_learnt: Callable[["TrustTracker"], None] = lambda _: None,
     ) -> None:
-        self.model = model
+        self.model, self._on_learnt = model, on_learnt
         self._wearer, self._is_learning = wearer, is_learning
         self._window_s = window_s or model.manifest.window_s
         self._collector = BlockCollector(self._window_s, estimates_per_second)
@@ -125,15 +111,7 @@ class TrustTracker:
         return self._history.adaptation if self._history else None
 
     def start_session(self, layout: Layout, *, fits_electrodes: bool) -> None:
-        """Follows a new source or a new baseline. The model's boundary may have moved with it.
-
-        Parameters
-        ----------
-        layout
-            The model's layout for this source.
-        fits_electrodes
-            Whether the source's electrodes are near those of the layout.
-        """
+        """Follows a new source or a new baseline. The model's boundary may have moved with it."""
         if self._history:
             self._interrupt("a new baseline was taken during it")
         self._fits_electrodes = fits_electrodes
@@ -158,36 +136,28 @@ class TrustTracker:
         """Applies the labels that are due before an estimate at this time, in seconds."""
         self._newest_s = time_s
         for event in self._collector.advance(time_s):
+            n_fits = self._history and self._history.n_fits
             if isinstance(event, EndedBlock):
                 self._end_block(event)
             elif event == "undo":
                 self._undo()
             self._review()
+            if self._history and self._history.n_fits != n_fits:
+                self._on_learnt(self)
+
+    def apply_waiting_labels(self) -> None:
+        """Ends the wait of the last second's labels, as the signal to come is not comparable."""
+        newest_s = self._newest_s
+        self.advance(newest_s + BlockCollector.DELAY_S)
+        self._newest_s = newest_s
 
     def observe(self, time_s: float, load: float, base: Floats, features: Floats) -> None:
-        """Takes an estimate that was not withheld.
-
-        Parameters
-        ----------
-        time_s, load
-            As they are published.
-        base
-            (n_classes,): the graph's probabilities, before anything learnt was applied.
-        features
-            (n_features,), from which the graph made them.
-        """
+        """Takes a published estimate, with the graph's probabilities (n_classes,) and features."""
         if self._is_learning:
             window = ScoredWindow(load, level_logit(base.tolist()), features.astype(np.float32))
         else:
             window = ScoredWindow(load, 0.0, None)
         self._collector.add(time_s, window)
-
-    def take_learnt(self) -> Model | None:
-        """The model with all that it has learnt, if that has changed since the last call."""
-        if not (self._history and self._history.is_unsaved):
-            return None
-        self._history.is_unsaved = False
-        return self.learnt_model()
 
     def learnt_model(self) -> Model:
         """The model with this wearer's blocks and what they taught it, ready to be saved."""
@@ -196,11 +166,8 @@ class TrustTracker:
         # Only the digest: a model may be passed on.
         owner = self.model.manifest.made_for
         person_id = wearer_id or (owner and owner.id)
-        status = self.status
-        conclusion = (
-            f"Before it learnt from them, it was right on {status['right']} of its last "
-            f"{status['blocks']} labelled blocks. Its trust was `{self.trust.level}`."
-        )
+        record = record_of(self._history.scores if self._history else [])
+        conclusion = f"{record} Its trust was `{self.trust.level}`."
         person = PersonRef(id=person_id) if person_id else None
         return with_histories(
             self.model, own, person, self._window_s, conclusion, keeps_tests=self._tests_hold()
@@ -212,15 +179,7 @@ class TrustTracker:
         return self._collector.state(), self._history.state()
 
     def restore(self, state: State, shift_s: float) -> None:
-        """Takes over a recording's blocks. Raises `ValueError` if they do not fit the model.
-
-        Parameters
-        ----------
-        state
-            From a recording, which is not trusted.
-        shift_s
-            Added to each of its times.
-        """
+        """Takes over an untrusted `state`, `shift_s` later. Raises `ValueError` if it is unfit."""
         assert self._history
         n_features = self.model.manifest.features.shape(self._history.layout.channels)[0]
         self._collector.restore(state.collector, shift_s, n_features)
@@ -228,7 +187,7 @@ class TrustTracker:
         self._review()
 
     def _interrupt(self, reason: str) -> None:
-        self.advance(self._newest_s + BlockCollector.DELAY_S)
+        self.apply_waiting_labels()
         self._collector.spoil(reason)
 
     def _select_history(self, layout: Layout) -> LabelHistory:
@@ -289,27 +248,35 @@ class TrustTracker:
             "last_block": self._last_block,
             "learning": self._is_learning,
             "learnt_blocks": history.n_learnt if history else 0,
+            "new_blocks": self._count_new_blocks(),
             "needs_check": needed == _CHECK_NEEDED,
         }
         # Each block is logged by itself, so with blocks only a new level is news.
         news = self.trust.level if scores else self.trust.reason
         if history and news != self._logged:
             self._logged = news
-            was_tested = _verdict(self.model.manifest) is not None or evidence.level != "untested"
+            was_tested = (
+                verdict_level(self.model.manifest) is not None or evidence.level != "untested"
+            )
             level = logging.WARNING if was_tested and self.trust.level != "works" else logging.INFO
             log.log(level, "Trust in the model '%s': %s. %s", self.model.name, *self.trust)
+
+    def _count_new_blocks(self) -> int:
+        if not (history := self._history):
+            return 0
+        layouts = self.model.manifest.layouts if self._tests_hold() else ()
+        loaded = next((x.learnt for x in layouts if x.name == history.layout.name), None)
+        n_loaded = loaded.n_earlier + len(loaded.blocks) if loaded else 0
+        return history.n_earlier + len(history.blocks) - n_loaded
 
     def _decide(self, evidence: Evidence, scores: list[BlockScore]) -> tuple[Trust, str]:
         """The trust, and a sentence on what is still needed for `works`."""
         stored, history = self._from_verdict(), self._history
         n_right = sum(x.is_right for x in scores)
         record = f"It was right on {n_right} of {len(scores)} labelled blocks."
-        is_upheld = stored.level == "works" and not evidence.is_against
-        if evidence.level != "untested" and not is_upheld:
-            trust = Trust(evidence.level, record)
-        else:
-            is_bare = stored.level == "untested" and scores
-            trust = Trust(stored.level, record if is_bare else stored.reason)
+        level = earned_level(stored.level, evidence)
+        is_from_blocks = level == evidence.level and bool(scores)
+        trust = Trust(level, record if is_from_blocks else stored.reason)
         if trust.level != "works":
             return trust, evidence.needed
         own = [x for x in scores if history and x.session == history.session]
@@ -330,7 +297,7 @@ class TrustTracker:
 
     def _from_verdict(self) -> Trust:
         manifest, wearer = self.model.manifest, self._wearer
-        verdict, person = _verdict(manifest), manifest.made_for
+        verdict, person = verdict_level(manifest), manifest.made_for
         whom = person.name if person and person.name else "a person whom it does not name"
         if self._is_for_another():
             return Trust("untested", f"It was made for {whom}, and the wearer is {wearer}.")
@@ -353,10 +320,16 @@ def _person_id(name: str | None) -> str | None:
     return None if name is None else PersonRef.digest(name)
 
 
-def _verdict(model: Manifest) -> TrustLevel | None:
+def verdict_level(model: Manifest) -> TrustLevel | None:
     """The trust that a personal model's validation earns."""
     if model.verdict is None:
         return None
     could_be_luck = (model.validation().p_value or 0) > _LARGEST_P_THAT_WORKS
-    level = _LEVEL_OF_OUTCOME[model.verdict.outcome]
+    level = LEVEL_OF_OUTCOME[model.verdict.outcome]
     return "weak" if level == "works" and could_be_luck else level
+
+
+def earned_level(verdict: TrustLevel, evidence: Evidence) -> TrustLevel:
+    """Labelled blocks outweigh a verdict, but "works" stands until they speak against it."""
+    is_upheld = verdict == "works" and not evidence.is_against
+    return verdict if is_upheld or evidence.level == "untested" else evidence.level

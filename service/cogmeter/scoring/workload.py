@@ -28,16 +28,7 @@ _FALLBACK_WINDOW_S = 4.0
 class WorkloadFeatures:
     """The feature vector at each hop, or why the estimate is withheld. Training uses it too.
 
-    Parameters
-    ----------
-    settings
-        The model's feature settings.
-    window_s
-        The length of the sliding window.
-    placement
-        Which of the source's columns stand in for the model's electrodes.
-    trained_window_s
-        The length that the model was fitted on, if that is longer.
+    `trained_window_s` is the length that the model was fitted on, if that is over `window_s`.
     """
 
     def __init__(
@@ -65,13 +56,6 @@ class WorkloadFeatures:
             window.retake_baseline()
 
     def push(self, hop: Hop) -> None:
-        """Moves the window on.
-
-        Parameters
-        ----------
-        hop
-            The next quarter of a second of preprocessed signal.
-        """
         if hop.is_first:
             self.n_hops = 0
             self._hop_quality.clear()
@@ -106,19 +90,9 @@ class WorkloadFeatures:
 
 
 def load_from(probabilities: Floats, threshold: float = 0.5) -> Floats:
-    """Turns class probabilities into a load.
+    """Turns probabilities, (..., n_classes) from the lowest level up, into loads from 0 to 1.
 
-    Parameters
-    ----------
-    probabilities
-        (..., n_classes), from the lowest level of load to the highest.
-    threshold
-        The expected level that becomes a load of 0.5, by scaling the odds.
-
-    Returns
-    -------
-    ndarray
-        (...), from 0 for the lowest class to 1 for the highest.
+    `threshold` is the expected level that becomes a load of 0.5, by scaling the odds.
     """
     n_classes = probabilities.shape[-1]
     level = np.minimum(probabilities @ np.arange(float(n_classes)) / (n_classes - 1), 1)

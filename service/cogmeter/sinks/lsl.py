@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 from cogmeter.eeg import Marker, Message
@@ -19,22 +20,27 @@ def outlet_names(headset_id: str) -> tuple[str, str]:
 
 
 class LslSink(Sink):
-    """Outlets for every estimate as JSON, for the load as a number, and for stimuli.
+    """Outlets for every estimate as JSON, for each model's load, and for the console's stimuli.
 
-    Parameters
-    ----------
-    headset_id : str
-        Goes into the names of the streams.
-    with_stimuli : bool
-        Whether to offer the markers of what the console presents, for other recorders.
+    `load_models` gives the names of the running workload models. The first has the stream
+    `cogmeter-<id>-load`, the second `cogmeter-<id>-load-2`, and so on.
     """
 
     name = "lsl"
 
-    def __init__(self, headset_id: str, *, with_stimuli: bool = False) -> None:
+    def __init__(
+        self,
+        headset_id: str,
+        load_models: Callable[[], list[str]] = list,
+        *,
+        with_stimuli: bool = False,
+    ) -> None:
+        self._load_models = load_models
         self._headset_id, self._with_stimuli = headset_id, with_stimuli
         self._markers: Any = None
-        self._load: Any = None
+        self._loads: list[Any] = []
+        self._places: dict[str, int] = {}
+        """By model. One that has just been replaced keeps its place for its last messages."""
         self._stimuli: Any = None
 
     async def start(self) -> None:
@@ -45,16 +51,18 @@ class LslSink(Sink):
 
     async def stop(self) -> None:
         # pylsl closes an outlet only when it is collected.
-        self._markers = self._load = self._stimuli = None
+        self._markers, self._loads, self._stimuli = None, [], None
 
     def publish(self, message: Message) -> None:
         if self._markers is None or timing_of(message) is None:
             return
         if self._markers.have_consumers():
             self._markers.push_sample([to_json(message)], message["t"])
-        if has_load(message) and self._load.have_consumers():
-            load = message["load"]
-            self._load.push_sample([math.nan if load is None else load], message["t"])
+        if has_load(message):
+            self._places.update((name, n) for n, name in enumerate(self._load_models()))
+            outlet, load = self._loads[self._places.get(message["model"], 0)], message["load"]
+            if outlet.have_consumers():
+                outlet.push_sample([math.nan if load is None else load], message["t"])
 
     def stimulus(self, marker: Marker) -> None:
         if self._stimuli is not None:
@@ -67,9 +75,15 @@ class LslSink(Sink):
         # nominal rate would smooth their timestamps wrongly.
         rate = pylsl.IRREGULAR_RATE
         markers = pylsl.StreamInfo(markers_name, "Markers", 1, rate, "string", markers_name)
-        load = pylsl.StreamInfo(load_name, "Workload", 1, rate, "float32", load_name)
-        load.set_channel_labels(["load"])
-        self._markers, self._load = pylsl.StreamOutlet(markers), pylsl.StreamOutlet(load)
+        # Switching the model replaces all of its kind, so there are never more than at the start.
+        for number, model in enumerate(self._load_models() or [""], 1):
+            name = load_name if number == 1 else f"{load_name}-{number}"
+            load = pylsl.StreamInfo(name, "Workload", 1, rate, "float32", name)
+            load.set_channel_labels(["load"])
+            self._loads.append(pylsl.StreamOutlet(load))
+            if number > 1:
+                log.info("The load of '%s' is on the LSL stream %s", model, name)
+        self._markers = pylsl.StreamOutlet(markers)
         if self._with_stimuli:
             name = f"cogmeter-{self._headset_id}-stimuli"
             info = pylsl.StreamInfo(name, "Markers", 1, rate, "string", name)

@@ -1,5 +1,5 @@
 // The evidence from labelled blocks, in plain words. It is one model's entry in `labels` of a status.
-import { el, setText } from "./dom.js";
+import { el, sentence, setText } from "./dom.js";
 
 export const LEVEL_WORDS = { low: "▼ Low", high: "▲ High" };
 
@@ -7,6 +7,11 @@ export const countBlocks = (n) => `${n} block${n === 1 ? "" : "s"}`;
 
 export const describeRecord = ({ blocks, right }) =>
   blocks ? `Right on ${right} of ${countBlocks(blocks)}` : "No labelled blocks yet";
+
+export function describeUnsaved({ save_failure: failure, unsaved_blocks: count }) {
+  if (!failure) return "";
+  return `Not stored, and lost at a restart: ${count ? countBlocks(count) : "the latest blocks of an earlier model"}. ${sentence(failure)}`;
+}
 
 function markOf({ label, load, right }) {
   const words = `A ${label} block had a load of ${load.toFixed(2)}: ${right ? "right" : "wrong"}`;

@@ -1,7 +1,8 @@
 // The first screen: a new calibration, or somebody who has had one.
 import { badge, button, card, field, notice } from "../lib/components.js";
 import { el, sentence } from "../lib/dom.js";
-import { VERDICT_TONES } from "../lib/estimate.js";
+import { trustTone, VERDICT_TONES } from "../lib/estimate.js";
+import { describeRecord } from "../lib/evidence.js";
 
 const PLAN_FIELDS = ["blocks", "block_s", "prepare_s", "baseline_s", "span", "seed"];
 const FEWEST_BLOCKS_TO_WORK = 16; // As in people/calibrations.py.
@@ -24,14 +25,20 @@ const dateOf = ({ began }) => new Date(began).toLocaleString([], { dateStyle: "m
 export const whereKept = ({ folder }) =>
   el("p", { class: "muted small where" }, "The recording is kept on cogmeter’s computer, in ", el("code", {}, folder));
 
-function personRow({ name, kept, calibrations }, { post }) {
-  const model = calibrations.find((each) => each.id === kept);
+function personRow({ name, kept, model: best, calibrations }, { post }) {
+  const model = !best?.is_learnt && calibrations.find((each) => each.id === kept);
+  const baseline = button("Take a new baseline", () => post("/returning", returning(name)), "primary");
+  const learnt = best?.is_learnt && el("div", { class: "row spread" },
+    el("div", { class: "row" },
+      badge(sentence(best.level), trustTone(best.level)),
+      el("span", { class: "muted small" }, `Learnt from labels. ${describeRecord(best)}`)),
+    baseline);
   const lines = calibrations
     .filter((each, index) => each === model || index === 0 || !(each.result || each.why_not_trainable))
     .map((each) => {
       const { result, why_not_trainable: whyNot } = each;
       const action = each === model
-        ? button("Take a new baseline", () => post("/returning", returning(name)), "primary")
+        ? baseline
         : !result && !whyNot && button(`Train from ${each.blocks_done} blocks`, () => post("/train", { name, calibration: each.id }));
       return el("div", { class: "row spread" },
         el("div", { class: "row" },
@@ -41,7 +48,7 @@ function personRow({ name, kept, calibrations }, { post }) {
         !result && whyNot && el("p", { class: "muted small" }, whyNot),
         !result && whereKept(each));
     });
-  return el("li", {}, el("strong", { class: "who" }, name), lines);
+  return el("li", {}, el("strong", { class: "who" }, name), learnt, lines);
 }
 
 export function startScreen(_, actions) {

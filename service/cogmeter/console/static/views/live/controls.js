@@ -5,14 +5,14 @@ import { el } from "../../lib/dom.js";
 export function controlsCard({ api, messages, path }) {
   const [bar, state, outcome] = [progress("Baseline"), badge("Waiting"), notice("")];
   const choice = el("select", { "aria-label": "Model to use", onchange: () => (use.disabled = !choice.value) });
-  const use = button("Use", () => command("model", { model: choice.value }, `Now using ${choice.selectedOptions[0].text}.`));
+  const use = button("Use", () => command("model", { model: choice.value }, describeSwitch));
   const retake = button("Retake baseline", () => ask(true));
   const cancel = button("Cancel", () => ask(false), "quiet");
   const question = el("div", { class: "row", hidden: true },
     el("p", {}, "This discards the baseline. The wearer should rest with eyes open."),
     button("Retake now", () => {
       ask(false);
-      command("baseline", {}, "");
+      command("baseline", {}, () => "");
     }, "primary"),
     cancel);
 
@@ -21,10 +21,14 @@ export function controlsCard({ api, messages, path }) {
     (isAsking ? cancel : retake).focus();
   }
 
+  function describeSwitch({ models, wearer }) {
+    const goesOn = models.at(-1).name.endsWith("-learnt") && !choice.value.includes("-learnt");
+    return `Now using ${choice.selectedOptions[0].text}${goesOn ? `, with what it has learnt from ${wearer}` : ""}.`;
+  }
+
   async function command(name, body, done) {
     try {
-      await api.post(`${path}/${name}`, body);
-      say(outcome, done, "good");
+      say(outcome, done(await api.post(`${path}/${name}`, body)), "good");
     } catch (error) {
       say(outcome, error.message, "bad");
     }

@@ -2,7 +2,7 @@
 import { badge, button, card, notice, say } from "../../lib/components.js";
 import { el, minutesAndSeconds, setText } from "../../lib/dom.js";
 import { leadingModel } from "../../lib/estimate.js";
-import { countBlocks, LEVEL_WORDS, recordDisplay } from "../../lib/evidence.js";
+import { countBlocks, describeUnsaved, LEVEL_WORDS, recordDisplay } from "../../lib/evidence.js";
 import { checkGuide } from "./check.js";
 
 const LABELS = {
@@ -14,9 +14,10 @@ const LABELS = {
 // A label takes effect after a second, and the status comes once a second.
 const PENDING_MS = 2500;
 
-function describeLearning({ learning, learnt_blocks: learnt }, wearer) {
+function describeLearning({ learning, learnt_blocks: learnt, save_failure: failure }, wearer) {
   const so = learnt ? `It has learnt from ${countBlocks(learnt)}. ` : "";
   if (!learning) return `${so}Labelled blocks only test the model.`;
+  if (failure) return so;
   const kept = wearer ? `What it learns is kept for ${wearer}.` : "No wearer is named, so what it learns is lost at a restart. Start cogmeter with --person NAME.";
   return `${so || "Each block first tests the model, and then the model learns from it. "}${kept}`;
 }
@@ -29,7 +30,7 @@ function describeLeftOut({ last_block: last, not_counted: count }) {
 
 export function labelsCard(context) {
   const { api, messages, path, headsetId } = context;
-  const [inForce, outcome, leftOut] = [badge("No label"), notice(""), notice("")];
+  const [inForce, outcome, leftOut, unsaved] = [badge("No label"), notice(""), notice(""), notice("")];
   const [record, needed, learnt] = [recordDisplay(), el("p", { class: "needed" }), el("span")];
   const learn = el("input", { type: "checkbox", role: "switch", onchange: () => setLearning(learn.checked) });
   const buttons = Object.entries(LABELS).map(([label, { key, text, hint }]) => {
@@ -89,6 +90,7 @@ export function labelsCard(context) {
     }
     if (performance.now() - switchedMs > PENDING_MS) learn.checked = evidence.learning;
     setText(learnt, `${describeLearning(evidence, status.wearer)} `);
+    say(unsaved, describeUnsaved(evidence), "bad");
     record.show(evidence);
     setText(needed, evidence.needed ? `Still needed: ${evidence.needed}` : "Nothing more is needed. Further blocks continue to test the model.");
     say(leftOut, describeLeftOut(evidence), "warn");
@@ -104,8 +106,8 @@ export function labelsCard(context) {
     card(null,
       el("div", { class: "row spread" }, el("h2", {}, "Label your task"), inForce),
       el("div", { class: "keys", role: "group", "aria-label": "Labels" }, buttons), outcome,
-      el("label", { class: "row learn" }, learn, "Learn from the labels"),
-      el("p", { class: "muted small" }, learnt, el("a", { href: `#/people/${headsetId}` }, "Learnt models"))),
+      el("label", { class: "row learn" }, learn, "Learn from the labels"), unsaved,
+      el("p", { class: "muted small" }, learnt, el("a", { href: `#/people/${headsetId}` }, "Personal models"))),
     card(null,
       el("div", { class: "row spread" }, el("h2", {}, "Evidence"), record.record),
       record.marks,
