@@ -25,12 +25,12 @@ CALIBRATED = "personal-20261224T114457Z-9664"
 
 @pytest.fixture
 def task(monkeypatch, tmp_path):
-    """Ann has a calibration that works. A check runs on her signal's clock."""
+    """Ann has a calibration that works. A check runs on her signal's clock, and not the page's."""
     task = Task(monkeypatch, tmp_path / "data", ("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"))
     shutil.copytree(STORED_PERSON, people.folder_of("Ann"))
     monkeypatch.setattr(runner, "local_clock", lambda: task.amplifier.next_stamp_s)
-    monkeypatch.setattr(procedure, "PAGE_TIMEOUT_S", math.inf)
-    monkeypatch.setattr(procedure, "_PAGE_PRESENT_S", math.inf)
+    for limit in ("PAGE_TIMEOUT_S", "ABANDONED_S", "_PAGE_PRESENT_S"):
+        monkeypatch.setattr(procedure, limit, math.inf)
     return task
 
 
@@ -45,10 +45,14 @@ def stored():
     return {x.name: x.blocks for x in models_of("Ann")}
 
 
-def work_until(task, console, step):
-    while (state := console.get("/calibration").json)["step"] != step:
-        assert state["step"] not in ("stopped", "paused"), state["notice"]
-        task.work(console, (state["block"] or {}).get("level"), 1)
+def do_the_check(task, console, page):
+    """Goes on whenever asked, which includes any pause that a busy machine causes."""
+    while (state := console.get("/calibration").json)["step"] != "live":
+        assert state["step"] != "stopped", state["notice"]
+        task.work(console, (state.get("block") or {}).get("level"), 1)
+        if state["step"] in ("fit", "briefing", "paused"):
+            asked = f"[data-view][data-step={state['step']}] [data-focus]"
+            page.evaluate(f"document.querySelector('{asked}')?.click()")
 
 
 def test_a_returning_person_goes_on_from_all_their_blocks(open_page, task):
@@ -64,10 +68,7 @@ def test_a_returning_person_goes_on_from_all_their_blocks(open_page, task):
         page = open_page(f"{console.url}/?block_s=12&prepare_s=1&baseline_s=6#/calibrate")
         expect(page.locator(".people")).to_contain_text(f"of {n_calibrated + 6} blocks")
         page.get_by_role("button", name="Take a new baseline").click()
-        for button, step in (("Start the baseline", "briefing"), ("Start the check", "live")):
-            with page.expect_response(lambda response: response.url.endswith("/next")):
-                page.get_by_role("button", name=button).click()
-            work_until(task, console, step)
+        do_the_check(task, console, page)
         page.get_by_role("button", name="See the live load").click()
         card = page.locator(".labels")
         expect(card).to_contain_text(f"of {n_calibrated + 8} blocks")

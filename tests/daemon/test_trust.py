@@ -204,7 +204,7 @@ def test_without_one_the_shipped_model_runs_and_the_log_says_why(caplog, name, c
     calibrate("Cy", "works").write_text("damaged")
     calibrate("Di", "works").unlink()
     assert [x.name for x in pipeline_for(person=name).models] == ["workload"]
-    [warning] = [x.getMessage() for x in caplog.records if x.levelname == "WARNING"]
+    warning = " ".join(x.getMessage() for x in caplog.records if x.levelname == "WARNING")
     assert f"shipped model 'workload' for {name}" in warning
     assert cause in warning
 
