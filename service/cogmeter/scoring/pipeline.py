@@ -518,7 +518,7 @@ class Pipeline:
     def _message(self, model: Model, estimate: Estimate) -> Message:
         fields = {"model": model.name, **estimate.fields}
         if KINDS[model.kind].measures_load:
-            fields["trust"] = self.trust_in(model).level
+            fields |= self.wearer.trust_fields(model)
         return self._wrap(model.kind, estimate.t, fields)
 
     def _on_break(self, gap: Break) -> list[Message]:

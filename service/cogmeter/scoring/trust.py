@@ -6,6 +6,7 @@ weighs. Each block is scored by the model as it stood, and only then learnt from
 A model's status has these fields:
 
 - `trust`, `reason`, `needed`: the level, why, and what is still needed for `works`.
+- `cause`: a key of `CAUSES` for why `works` fell, or null.
 - `label`, `label_since`: the label in force and its time on the samples' clock, or null.
 - `blocks`, `right`: how many blocks count, and how many were right. The last 48 are kept.
 - `recent`: the last 12, each with `label`, `load` and `right`.
@@ -19,7 +20,7 @@ A model's status has these fields:
 
 import logging
 from collections.abc import Callable
-from typing import NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -54,6 +55,21 @@ _LARGEST_P_THAT_WORKS = 0.002
 _MOST_HISTORIES = 8
 _CHECK_NEEDED = "A check in this session: one low and one high block, of about 30 s each."
 
+Cause = Literal["signal_changed", "zero_point_lost"]
+CAUSES: dict[Cause, str] = {
+    "signal_changed": "The signal has changed since the model was tested: another wearer, or a "
+    "moved or drying cap. Look at the cap, then do a check.",
+    "zero_point_lost": "The signal has drifted too far to tell low from high. Take a new "
+    "baseline, then do a check.",
+}
+_CHECK_DUE = "The model has not passed a check in this session. Label a low and a high block."
+_SHORT_REASONS: dict[TrustLevel, str] = {
+    "untested": "Too little is known of the model on this wearer. Calibrate, or label blocks.",
+    "works": "The model has passed its test on this wearer.",
+    "weak": "The model is not reliable on this wearer. Calibrate, or label more blocks.",
+    "fails": "The model does not follow this wearer's load. Look at the cap, then calibrate.",
+}
+
 
 class Trust(NamedTuple):
     """How far a model's estimates can be relied on for this wearer, and why."""
@@ -67,7 +83,7 @@ class TrustTracker:
     """Tests one workload model on labelled blocks, lets it learn from them, and keeps its trust.
 
     With no `wearer`, a personal model is taken to be theirs. `window_s` replaces the model's own.
-    Any thread may read `trust`, which the next estimate carries, and `status`.
+    Any thread may read `status`, and `trust` and `short_reason`, which the next estimate carries.
     """
 
     def __init__(
@@ -92,6 +108,7 @@ class TrustTracker:
         self._n_not_counted = 0
         self._is_last_uncounted = False
         self._last_block: Message | None = None
+        self._cause: Cause | None = None
         self._logged: TrustLevel | str | None = None
         self._review()
 
@@ -116,7 +133,14 @@ class TrustTracker:
             self._interrupt("a new baseline was taken during it")
         self._fits_electrodes = fits_electrodes
         self._select_history(layout).start_session()
+        self._cause = None
         self._review()
+
+    def doubt(self, cause: Cause) -> None:
+        """Turns `works` into `weak` until a check has passed. It is cheap to call at every hop."""
+        if self.trust.level == "works":
+            self._cause = cause
+            self._review()
 
     def set_wearer(self, wearer: str | None) -> None:
         """Goes on with the blocks of another person, or of an unnamed one with None."""
@@ -229,11 +253,16 @@ class TrustTracker:
         scores = history.scores if history else []
         evidence = weigh(scores, history.n_earlier if history else 0)
         self.trust, needed = self._decide(evidence, scores)
+        cause = self._cause if needed == _CHECK_NEEDED else None
+        usual = _CHECK_DUE if needed == _CHECK_NEEDED else _SHORT_REASONS[self.trust.level]
+        self.short_reason = CAUSES[cause] if cause else usual
+        """Why, and what to do. It names nobody."""
         block = self._collector.open
         self.status: Message = {
             "trust": self.trust.level,
             "reason": self.trust.reason,
             "needed": needed,
+            "cause": cause,
             "label": block and ("high" if block.is_high else "low"),
             "label_since": block and round(block.start_s, 6),
             "blocks": len(scores),
@@ -279,6 +308,8 @@ class TrustTracker:
         trust = Trust(level, record if is_from_blocks else stored.reason)
         if trust.level != "works":
             return trust, evidence.needed
+        if self._cause:
+            return Trust("weak", CAUSES[self._cause]), _CHECK_NEEDED
         own = [x for x in scores if history and x.session == history.session]
         if passes_check(own, is_recentred=bool(history and history.is_recentred)):
             return trust, ""

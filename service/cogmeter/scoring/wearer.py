@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from cogmeter.eeg import Marker, SignalInfo
+from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
@@ -87,6 +87,11 @@ class Wearer:
         """Lets a new runner report to its model's tracker, if it has one."""
         if runner.scorer and (tracker := self.trackers.get(runner.model.name)):
             runner.scorer.report_to(tracker)
+
+    def trust_fields(self, model: Model) -> Message:
+        """What the next estimate of a running workload model says of trust."""
+        tracker = self.trackers[model.name]
+        return {"trust": tracker.trust.level, "trust_reason": tracker.short_reason}
 
     def mark(self, marker: Marker) -> None:
         if label := self.label_rules.label_of(marker.text):
