@@ -53,7 +53,7 @@ def test_everything_comes_back_exactly(tmp_path, dtype):
     assert streams["Markers"]["time_series"] == [["early"], ["ü" * 300]]
     assert streams["Markers"]["time_stamps"].tolist() == [10.1, 15.2]
     assert json.loads(streams["Estimates"]["time_series"][0][0]) == estimate
-    assert (header["version"], header["cogmeter"][0]["format"]) == (["1.0"], ["2"])
+    assert (header["version"], header["cogmeter"][0]["format"]) == (["1.0"], ["3"])
     if sys.platform != "win32":
         assert (path.stat().st_mode & 0o777, path.parent.stat().st_mode & 0o777) == (0o600, 0o700)
 

@@ -112,6 +112,14 @@ def _playback_options(
         ),
     ] = None,
     window_seconds: WindowSeconds = None,
+    fixed_baseline: Annotated[
+        bool | None,
+        typer.Option(
+            "--fixed-baseline/--no-fixed-baseline",
+            help="Keep the zero point at the baseline, or track it.",
+            show_default="as recorded, or tracked",
+        ),
+    ] = None,
     label: Label = None,
     learn: Annotated[
         bool | None,

@@ -125,6 +125,10 @@ def run(
         float | None, _option("N", "Usable signal to take as low load. Default: 60.")
     ] = None,
     window_seconds: WindowSeconds = None,
+    fixed_baseline: Annotated[
+        bool | None,
+        _switch("fixed-baseline", "Keep the zero point at the baseline. Default: track it."),
+    ] = None,
     label: Label = None,
     learn: Annotated[
         bool | None, _switch("learn", "Adapt the workload model as each labelled block ends.")
@@ -229,6 +233,7 @@ def run(
         record=record,
         baseline_seconds=baseline_seconds,
         window_seconds=window_seconds,
+        fixed_baseline=fixed_baseline,
         labels=label or None,
         learn=learn,
         mains_hz=mains_hz,

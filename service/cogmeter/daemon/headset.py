@@ -99,6 +99,7 @@ def build_pipeline(settings: HeadsetSettings) -> Pipeline:
         sittings="wearing" if is_automatic else "request",
         screening=settings.screening,
         window_seconds=settings.window_seconds,
+        fixed_baseline=settings.fixed_baseline,
         person=settings.person,
         labels=settings.label_levels,
         learn=settings.learn,

@@ -143,6 +143,7 @@ class Journal:
                 "estimates_per_second": options.estimates_per_second,
                 "mains_hz": options.mains_hz,
                 "window_seconds": options.window_s,
+                "fixed_baseline": options.fixed_baseline,
                 "labels": wearer.label_rules.levels,
                 "learn": wearer.is_learning,
                 "wearer": wearer.number,

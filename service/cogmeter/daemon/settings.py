@@ -131,6 +131,7 @@ class HeadsetSettings(BaseModel):
         None, ge=2, le=10, allow_inf_nan=False
     )
     """None leaves each workload model its own."""
+    fixed_baseline: bool = False
     labels: tuple[str, ...] = ()
     """Each is `MARKER=LEVEL`."""
     learn: bool = False

@@ -35,6 +35,8 @@ COLUMNS = {
     "baseline": "The share of the baseline that was gathered. Below 1 the estimate is provisional.",
     "reason": "Why the estimate was withheld.",
     "model": "The model that made the estimate.",
+    "drift": "How far the zero point is from the baseline. 1 is the distance from low to high.",
+    "trust_reason": "Why the trust is what it is.",
 }
 """Each column's name and meaning. A reader that keeps a byte order mark spoils only `seq`."""
 

@@ -5,6 +5,7 @@ The events in a daemon's recording are followed, and nothing is stored. Options 
 - `--model`, `--person`: the recorded models and wearers, and what was learnt before the file.
 - `--window-seconds`, `--montage`: that setting, and the labelled blocks from before the file.
 - `--baseline-seconds`, `--mains-hz`: that setting. The baseline is still retaken where it was.
+- `--fixed-baseline`, `--no-fixed-baseline`: that setting.
 - `--label`: the recorded label rules.
 - `--learn`, `--no-learn`: each time that learning was turned on or off.
 - `--ignore-events`: all of them. The file's first signal is then the baseline.
@@ -59,6 +60,7 @@ class PlaybackOptions:
     stream: str | None = None
     baseline_seconds: float | None = None
     window_seconds: float | None = None
+    fixed_baseline: bool | None = None
     labels: Sequence[str] = ()
     """Each is `MARKER=LEVEL`."""
     learn: bool | None = None
@@ -237,6 +239,7 @@ def _settings(
         "estimates_per_second": 4,
         "mains_hz": recording.mains_hz,
         "window_seconds": None,
+        "fixed_baseline": False,
         "learn": False,
     }
     recorded = start.model_dump(include=set(usual)) if start else {}

@@ -1,4 +1,4 @@
-"""The changes that a pipeline announces. Each `Event` is also part of recording format 2.
+"""The changes that a pipeline announces. Each `Event` is also part of the recording format.
 
 Times are on the recording machine's LSL clock. A file may come from anyone, so every field is
 checked as it is read. No event holds a person's name.
@@ -122,6 +122,8 @@ class Start(_Part):
     estimates_per_second: Literal[1, 2, 4]
     mains_hz: Literal[50, 60] | None
     window_seconds: float | None = Field(ge=2, le=10)
+    fixed_baseline: bool = True
+    """Format 2 lacks it: no model tracked the zero point then."""
     labels: dict[str, _Label]
     learn: bool
     wearer: _Count | None

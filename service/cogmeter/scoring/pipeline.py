@@ -68,6 +68,9 @@ class Pipeline:
     window_seconds
         How much signal a workload estimate rests on, from 2 to 10. None leaves each model the
         window that it was trained with.
+    fixed_baseline
+        Whether every load is measured from the baseline. Otherwise a model that can do so tracks
+        the zero point, and its estimates say in `drift` how far that has moved.
     person
         The wearer's name. A model that was made for someone else has the trust `untested`.
     labels
@@ -93,6 +96,7 @@ class Pipeline:
         sittings: SittingStart = "wearing",
         screening: bool = False,
         window_seconds: float | None = None,
+        fixed_baseline: bool = False,
         person: str | None = None,
         labels: Mapping[str, str] | None = None,
         learn: bool = False,
@@ -114,7 +118,13 @@ class Pipeline:
         window_s = None if window_seconds is None else rounded_window_s(window_seconds)
         # These three serve the daemon, and are not part of the public interface.
         self.options = ScoringOptions(
-            estimates_per_second, sittings, screening, window_s, baseline_seconds, mains_hz
+            estimates_per_second=estimates_per_second,
+            sittings=sittings,
+            screening=screening,
+            window_s=window_s,
+            baseline_seconds=baseline_seconds,
+            mains_hz=mains_hz,
+            fixed_baseline=fixed_baseline,
         )
         self.listeners: tuple[Callable[[events.Change], None], ...] = ()
         self.wearer = Wearer(

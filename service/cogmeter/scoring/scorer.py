@@ -41,6 +41,8 @@ class ScoringOptions:
     """The length of the sliding window. None leaves each model its own."""
     baseline_seconds: float = 60.0
     mains_hz: int | None = None
+    fixed_baseline: bool = False
+    """The zero point stays at the baseline, even in a model that would track it."""
 
 
 class Estimate(NamedTuple):

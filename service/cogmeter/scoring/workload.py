@@ -103,7 +103,7 @@ def load_from(probabilities: Floats, threshold: float = 0.5) -> Floats:
 class WorkloadScorer(Scorer):
     """Classifies the sliding window. `level` has hysteresis, so that it does not flicker."""
 
-    SCORES = ("load", "level")
+    SCORES = ("load", "level", "grade", "drift")
 
     def __init__(self, model: Model, info: SignalInfo, options: ScoringOptions) -> None:
         manifest = model.manifest
@@ -175,4 +175,6 @@ class WorkloadScorer(Scorer):
             **scored(quality, dict(zip(self._classes, probabilities.tolist(), strict=True))),
             "load": round(load, 6),
             "level": self._level,
+            "grade": None,
+            "drift": 0.0,
         }

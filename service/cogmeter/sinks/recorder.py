@@ -4,7 +4,7 @@ A file is named `cogmeter-<id>-<start in UTC>-<number>.xdf`. Its times are on th
 clock, and a gap is a step in time. The streams' types are `EEG`, `Markers`, `Estimates` and
 `Changes`. The header has:
 
-- `cogmeter/format`: 2. Format 1 has no stream of changes.
+- `cogmeter/format`: 3. Format 1 has no stream of changes, and format 2 has a fixed baseline.
 - `cogmeter/source`: the LSL stream's name. `cogmeter/run`: a random id of this run and headset.
 - `cogmeter/unix_offset_s`: add it to a time to get Unix time.
 - `cogmeter/wearer`: a code for the named wearer at the file's start. It is made with
@@ -53,7 +53,7 @@ from cogmeter.sinks.xdf import XdfWriter, elements
 log = logging.getLogger(__name__)
 
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Files are limited, because readers load a file whole.
 FILE_LIMIT_S = 3600.0
 FILE_LIMIT_BYTES = 512 * 2**20
