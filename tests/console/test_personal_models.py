@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 from pathlib import Path
+from urllib.parse import urlencode
 
 import pytest
 from playwright.sync_api import expect
@@ -12,6 +13,7 @@ from playwright.sync_api import expect
 from cogmeter.calibration import procedure, runner
 from cogmeter.people import person as people
 from cogmeter.people.catalogue import models_of
+from cogmeter.people.learnt import learnt_files, learnt_path
 from support.browser import assert_fits_a_phone, chromium, open_page  # noqa: F401
 from support.console import Task, ask, running_console
 from support.lsl import open_inlet
@@ -21,6 +23,7 @@ from support.rig import wait_for
 # ruff: noqa: F811
 STORED_PERSON = Path(__file__).parents[1] / "stored" / "format-2" / "person"
 CALIBRATED = "personal-20261224T114457Z-9664"
+LEARNT = f"{CALIBRATED}-learnt"
 
 
 @pytest.fixture
@@ -128,6 +131,8 @@ def test_reset_says_what_it_deletes_and_a_calibration_can_be_erased(open_page, t
         row.get_by_role("button", name="Erase permanently").click()
         expect(page.get_by_text("None yet.")).to_be_visible()
         assert [x.name for x in console.control.models] == ["workload"]
+        page.get_by_role("link", name="Calibrate").click()
+        expect(page.get_by_text("Nobody is calibrated yet.")).to_be_visible()
     left = [x.name for x in people.folder_of("Ann").rglob("*") if x.is_file()]
     assert left == ["person.json"]
 
@@ -167,3 +172,104 @@ def test_each_workload_model_has_a_load_stream_of_its_own(task):
             assert len(loads) > 10
             assert loads == pytest.approx({t: published[t] for t in loads}, abs=1e-6)
         assert console.control.status().latest["workload"]["model"] == "workload"
+
+
+def erase(console, route, **query):
+    return ask(console.daemon.http, "DELETE", f"/api/{route}?{urlencode(query)}")
+
+
+def start_the_check(task, console):
+    """Takes Ann's check as far as its briefing, by when her model has been loaded."""
+    plan = {"block_s": 12, "prepare_s": 1, "baseline_s": 6}
+    console.post("/calibration/returning", {"name": "Ann", "plan": plan, "check": True})
+    go_on_until(task, console, "briefing")
+
+
+def go_on_until(task, console, step):
+    while (state := console.get("/calibration").json)["step"] != step:
+        assert state["step"] != "stopped", state["notice"]
+        task.work(console, (state.get("block") or {}).get("level"), 1)
+        if state["step"] in ("fit", "briefing", "paused"):
+            console.post("/calibration/next", {"page": "test", "turn": state["turn"]})
+
+
+def test_a_check_cannot_bring_back_what_was_erased_during_it(task):
+    with running_console(task.name, person="Ann", learn=True) as console:
+        task.work(console, "low", 10)
+        label_blocks(task, console, 1)
+        before = stored()
+        start_the_check(task, console)
+        for answer in (
+            erase(console, "learnt", person="ann", model=LEARNT),
+            console.post("/learning/reset"),
+        ):
+            assert "Finish or stop it" in answer.json.get("error", "")
+        assert stored() == before
+        ask(console.daemon.http, "DELETE", f"{console.path}/calibration")
+        assert erase(console, "learnt", person="ann", model=LEARNT).status == 200
+    assert list(stored()) == [CALIBRATED]
+
+
+def test_undo_after_a_check_stores_nothing_until_learning_is_on(task):
+    def undo():
+        console.post("/label", {"label": "undo"})
+        task.work(console, "low", 2)
+        console.run(console.control.wait_until_saved())
+
+    before = stored()
+    with running_console(task.name) as console:
+        task.work(console, "low", 10)
+        start_the_check(task, console)
+        go_on_until(task, console, "live")
+        undo()
+        assert stored() == before
+        console.post("/learning", {"learn": True})
+        console.post("/learning", {"learn": False})
+        console.run(console.control.wait_until_saved())
+        assert stored()[LEARNT] == before[CALIBRATED] + 1
+        undo()
+        assert stored()[LEARNT] == before[CALIBRATED], "a wrong label must not stay on the disk"
+
+
+@pytest.mark.parametrize("erased", ["learnt", "people/calibration"])
+def test_erasing_stops_a_model_on_another_wearer_and_leaves_their_blocks(task, erased):
+    with running_console(task.name, person="Ann", learn=True) as console:
+        task.work(console, "low", 10)
+        label_blocks(task, console, 1)
+    with running_console(task.name, person="Ann", learn=True) as console:
+        console.run(console.control.set_wearer("Bob"))
+        task.work(console, "low", 10)
+        label_blocks(task, console, 1)
+        which = {"model": LEARNT, "calibration": CALIBRATED.removeprefix("personal-")}
+        assert erase(console, erased, person="Ann", **which).status == 200
+        assert LEARNT not in stored()
+        assert [x.blocks for x in models_of("Bob")] == [2]
+        assert [x.manifest.made_for.id for x in console.control.models] == [people.person_id("Bob")]
+        task.work(console, "low", 10)
+        label_blocks(task, console, 1)
+        assert [x.blocks for x in models_of("Bob")] == [4]
+
+
+def test_erasing_a_calibration_takes_its_damaged_and_set_aside_copies(task):
+    path = learnt_path("Ann", LEARNT)
+    for copy in (path, path.parent / "kept" / path.stem / "1.cogmodel"):
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(b"damaged")
+    with running_console(task.name) as console:
+        calibration = CALIBRATED.removeprefix("personal-")
+        erase(console, "people/calibration", person="Ann", calibration=calibration)
+    assert not learnt_files("Ann")
+
+
+def test_reset_deletes_only_the_model_that_the_page_names(open_page, task):
+    names = ("workload", "workload-eyes-closed")
+    with running_console(task.name, person="Bob", learn=True, models=names) as console:
+        task.work(console, "low", 10)
+        label_blocks(task, console, 1)
+        page = open_page(f"{console.url}/#/people")
+        reset = page.get_by_role("button", name="Reset", exact=True)
+        reset.click()
+        page.get_by_role("button", name="Reset permanently").click()
+        expect(page.get_by_text("as it was before any label")).to_be_visible()
+        assert [x.name for x in models_of("Bob")] == ["workload-eyes-closed-learnt"]
+        expect(reset).to_be_hidden()

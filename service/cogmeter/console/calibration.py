@@ -1,6 +1,7 @@
 """The calibration's HTTP routes."""
 
 import asyncio
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cogmeter.calibration.runner import LSL_CLOCK, CalibrationRunner, Clock, Purpose
 from cogmeter.console.access import read_body
-from cogmeter.control import Headsets, NotFound, headset_of
+from cogmeter.control import HeadsetControl, Headsets, NotFound, headset_of
 from cogmeter.errors import UserError
 from cogmeter.people import person as people
 from cogmeter.people.calibrations import (
@@ -18,11 +19,12 @@ from cogmeter.people.calibrations import (
     StoredCalibration,
     calibrations_of,
 )
-from cogmeter.people.catalogue import PersonalModel, best_model, models_of
-from cogmeter.people.learnt import erase_learnt
+from cogmeter.people.catalogue import PersonalModel, best_model
+from cogmeter.people.learnt import erase_learnt_from
 from cogmeter.scoring.labels import SHORTEST_BLOCK_S
 
 _BASE = "/api/headsets/{id}/calibration"
+_RUNNERS = web.AppKey("calibration runners", dict[str, CalibrationRunner])
 
 
 class _StartBody(BaseModel):
@@ -58,6 +60,7 @@ def add_calibration_routes(
     """Adds `/api/people`, and the routes that drive one calibration for each headset."""
     routes = web.RouteTableDef()
     runners: dict[str, CalibrationRunner] = {}
+    app[_RUNNERS] = runners
 
     def find(request: web.Request) -> CalibrationRunner | None:
         headset = headset_of(request, headsets)
@@ -223,30 +226,47 @@ def _returning_model(name: str, window_s: float | None = None) -> PersonalModel 
     return best if best and (best.calibration or best.level != "untested") else None
 
 
-async def _erase_calibration(name: str, stored: StoredCalibration, headsets: Headsets) -> None:
-    """What was learnt from it goes too, as that holds its blocks. So do both from the headsets."""
-    stem = stored.model.stem
-    running = [x for x in headsets.values() if any(m.name.startswith(stem) for m in x.models)]
-    for headset in running:
-        for model in [x for x in headset.models if x.name.startswith(stem)]:
-            await headset.reset_learning(model.name)
+def refuse_during_check(app: web.Application, name: str) -> None:
+    """A check holds a copy of the person's model, which would go live and be stored again."""
+    for runner in app[_RUNNERS].values():
+        is_theirs = people.person_id(runner.name) == people.person_id(name)
+        if is_theirs and not runner.is_over and runner.state()["purpose"] == "returning":
+            raise UserError(
+                f"Calibrate is taking a new baseline for {runner.name}. Finish or stop it first."
+            )
 
-    def erase() -> None:
-        for model in models_of(name):
-            if model.is_learnt and model.name.startswith(stem):
-                erase_learnt(name, model.name)
-        people.remove_folders([stored.folder])
 
-    await asyncio.to_thread(erase)
-    for headset in running:
+def is_worn_by(headset: HeadsetControl, name: str) -> bool:
+    return bool(headset.wearer and people.person_id(headset.wearer) == people.person_id(name))
+
+
+async def replace_erased(headsets: Headsets, name: str, is_erased: Callable[[str], bool]) -> None:
+    """A headset that still runs an erased model of this person gets its wearer's best one.
+
+    `is_erased` takes a model's name. Another person's learnt model can have the same name.
+    """
+    for headset in list(headsets.values()):
+        owners = [x.manifest.made_for for x in headset.models if is_erased(x.name)]
+        if not any(x is None or x.id == people.person_id(name) for x in owners):
+            continue
+        await headset.wait_until_saved()
         wearer, window_s = headset.wearer, headset.window_seconds
         best = await asyncio.to_thread(best_model, wearer, window_s) if wearer else None
         try:
             await headset.use_model(best.path if best else "workload")
         except UserError as error:
-            raise UserError(
-                f"The calibration is erased, but its model still runs, because {error}"
-            ) from None
+            raise UserError(f"It is erased, but its model still runs, because {error}") from None
+
+
+async def _erase_calibration(name: str, stored: StoredCalibration, headsets: Headsets) -> None:
+    """What it has learnt from this person goes too, as that holds its blocks."""
+    stem = stored.model.stem
+    for headset in [x for x in headsets.values() if is_worn_by(x, name)]:
+        for model in [x for x in headset.models if x.name.startswith(stem)]:
+            await headset.reset_learning(model.name)
+    await asyncio.to_thread(erase_learnt_from, name, stem)
+    await asyncio.to_thread(people.remove_folders, [stored.folder])
+    await replace_erased(headsets, name, lambda model_name: model_name.startswith(stem))
 
 
 def _list_people() -> list[dict[str, Any]]:

@@ -3,7 +3,8 @@
 `GET /api/learnt` gives the `learnt` and the `calibrated` models, each person's best first. Each has
 `person`, `model`, `time`, `blocks`, `right`, the `level` of trust that it has earned, the id of its
 `calibration` or null, and `is_next`: whether that person would get it now. Erasing a learnt one
-first resets a headset that runs it for that person.
+first resets a headset that runs it for that person. One that runs it for anybody else changes to
+that wearer's best model. During a person's check, their blocks cannot be reset or erased.
 
 Labels and markers share one limit on their rate.
 """
@@ -17,6 +18,7 @@ from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
 from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
+from cogmeter.console.calibration import is_worn_by, refuse_during_check, replace_erased
 from cogmeter.console.stimuli import MARKER_GATES
 from cogmeter.control import HeadsetControl, Headsets, NotFound, headset_of
 from cogmeter.eeg import Marker, Message
@@ -24,7 +26,7 @@ from cogmeter.errors import UserError
 from cogmeter.models.bundle import SUFFIX, Model, load_model
 from cogmeter.people.catalogue import PersonalModel, best_model, learnt_of, models_of
 from cogmeter.people.learnt import erase_learnt, learnt_names
-from cogmeter.people.person import everyone, person_id
+from cogmeter.people.person import everyone
 from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label, LabelRules
 from cogmeter.scoring.learning import LEARNT_SUFFIX
@@ -89,7 +91,12 @@ def add_label_routes(app: web.Application, headsets: Headsets) -> None:
     @routes.post("/api/headsets/{id}/learning/reset")
     async def reset(request: web.Request) -> web.Response:
         headset = headset_of(request, headsets)
-        await headset.reset_learning()
+        name = request.query.get("model")
+        if name is not None and name not in headset.label_status():
+            raise _not_running(name)
+        if headset.wearer:
+            refuse_during_check(app, headset.wearer)
+        await headset.reset_learning(name)
         return web.json_response(status_message(headset))
 
     @routes.get("/api/headsets/{id}/learning/export")
@@ -98,7 +105,7 @@ def add_label_routes(app: web.Application, headsets: Headsets) -> None:
         running = dict(zip(headset.label_status(), await headset.learnt_models(), strict=False))
         name = request.query.get("model", next(iter(running), "workload"))
         if name not in running:
-            raise NotFound(f"No workload model {name!r} runs. The status lists those that do.")
+            raise _not_running(name)
         return await asyncio.to_thread(_as_download, running[name])
 
     @routes.get("/api/learnt")
@@ -113,16 +120,22 @@ def add_label_routes(app: web.Application, headsets: Headsets) -> None:
     @routes.delete("/api/learnt")
     async def erase(request: web.Request) -> web.StreamResponse:
         person, stored = await _find_stored(request)
+        refuse_during_check(app, person)
         # A headset that still ran it would store it again after the next block.
         for headset in list(headsets.values()):
-            if headset.wearer and person_id(headset.wearer) == person_id(person):
+            if is_worn_by(headset, person):
                 for model in [x for x in headset.models if x.name in headset.label_status()]:
                     if stored.name in learnt_names(model, stored.window_s):
                         await headset.reset_learning(model.name)
         await asyncio.to_thread(erase_learnt, person, stored.name)
+        await replace_erased(headsets, person, lambda name: name == stored.name)
         return await list_stored(request)
 
     app.add_routes(routes)
+
+
+def _not_running(name: str) -> NotFound:
+    return NotFound(f"No workload model {name!r} runs. The status lists those that do.")
 
 
 def _list_stored() -> dict[str, list[Message]]:

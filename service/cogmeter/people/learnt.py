@@ -7,6 +7,7 @@
 Earlier releases set files aside in `learnt/kept/<model>-learnt/`. Those are only listed and erased.
 """
 
+import glob
 import hashlib
 import logging
 import os
@@ -147,11 +148,22 @@ def erase_learnt(person: str, model_name: str | None = None) -> None:
     """Removes for good what `learnt_files` lists. Raises `UserError` if a file stays."""
     path = learnt_path(person, model_name or "")
     folder = path.parent / "kept" / path.stem if model_name else path.parent
+    _remove([folder] if folder.exists() else [], [path])
+
+
+def erase_learnt_from(person: str, calibrated_name: str) -> None:
+    """Removes all that a calibration's model has learnt, also files that cannot be read."""
+    folder, pattern = folder_of(person) / "learnt", f"{glob.escape(calibrated_name)}-*"
+    _remove(list(folder.glob(f"kept/{pattern}")), list(folder.glob(pattern)))
+
+
+def _remove(folders: list[Path], files: list[Path]) -> None:
     with _WRITING:
-        remove_folders([folder] if folder.exists() else [])
-        try:
-            path.unlink(missing_ok=True)
-        except OSError as error:
-            raise UserError(
-                f"Cannot remove {path}: {error.strerror}. Remove it yourself."
-            ) from None
+        remove_folders(folders)
+        for path in files:
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise UserError(
+                    f"Cannot remove {path}: {error.strerror}. Remove it yourself."
+                ) from None

@@ -44,6 +44,8 @@ class _Stored:
     """Its file, once there has been one. If that is erased, it is not brought back."""
     n_new_blocks: int = 0
     failure: str | None = None
+    n_sent_blocks: int = 0
+    """As `n_new_blocks`, with those that still wait for the disk."""
 
 
 class _Save(NamedTuple):
@@ -123,7 +125,11 @@ class LearntSaver:
                 first_s, last_s = self._labels_unix_s or (unix_s - _LABEL_MARGIN_S, unix_s)
                 self._labels_unix_s = first_s, max(last_s, unix_s + _LABEL_MARGIN_S)
             case events.Learnt(model=name):
-                self._put(self._wearer.trackers[name])
+                stored = self._stored_of(tracker := self._wearer.trackers[name])
+                # Without learning this is an undo, which matters only to a block that is stored.
+                is_stored = stored and tracker.status["new_blocks"] < stored.n_sent_blocks
+                if self._wearer.is_learning or is_stored:
+                    self._put(tracker)
             case events.Learning() | events.Joined() | events.WearerChanged():
                 # A check's blocks, or those from before learning was on, are kept from here on.
                 for name, tracker in self._wearer.trackers.items():
@@ -161,7 +167,7 @@ class LearntSaver:
             source |= LearntFrom(recordings=[self._digest])
         elif self._labels_unix_s:
             source |= LearntFrom(live=[self._labels_unix_s])
-        save = _Save(tracker.learnt_model(), n_new, source)
+        save, stored.n_sent_blocks = _Save(tracker.learnt_model(), n_new, source), n_new
         with self._changed:
             self._waiting[stored] = save
             if stored in self._failed:

@@ -25,6 +25,8 @@ const dateOf = ({ began }) => new Date(began).toLocaleString([], { dateStyle: "m
 export const whereKept = ({ folder }) =>
   el("p", { class: "muted small where" }, "The recording is kept on cogmeter’s computer, in ", el("code", {}, folder));
 
+const isKnown = ({ model, calibrations }) => model || calibrations.length;
+
 function personRow({ name, kept, model: best, calibrations }, { post }) {
   const model = !best?.is_learnt && calibrations.find((each) => each.id === kept);
   const baseline = button("Take a new baseline", () => post("/returning", returning(name)), "primary");
@@ -65,8 +67,8 @@ export function startScreen(_, actions) {
   }
   const known = el("div");
   actions.context.api.get("/api/people").then(
-    ({ people }) => known.append(people.length
-      ? el("ul", { class: "people" }, people.map((person) => personRow(person, actions)))
+    ({ people }) => known.append(people.some(isKnown)
+      ? el("ul", { class: "people" }, people.filter(isKnown).map((person) => personRow(person, actions)))
       : el("p", { class: "muted" }, "Nobody is calibrated yet. After a calibration, a person needs only a new baseline and a short check each time.")),
     (error) => known.append(notice(error.message, "bad")));
   const { blocks, block_s: blockS } = planFromAddress();

@@ -8,6 +8,7 @@ import { countBlocks, describeRecord, describeUnsaved } from "../lib/evidence.js
 await loadStyle(new URL("people.css", import.meta.url));
 
 const REFRESH_MS = 2000;
+const LEARNT_ENDING = /^((-[0-9a-f]{6})?(-[\d.]+s)?-learnt)?$/; // As in people/learnt.py.
 
 /** A row of buttons, whose last asks before it acts. */
 function actionsWithQuestion(others, verb, question, act) {
@@ -27,7 +28,7 @@ function actionsWithQuestion(others, verb, question, act) {
 
 export function mount(root, { api, messages, path, headsetId }) {
   const [outcome, summary, stored] = [notice(""), el("p"), el("div")];
-  let listed, catalogue, isCalibrated;
+  let listed, catalogue, isCalibrated, modelQuery;
 
   async function attempt(action, done = "") {
     try {
@@ -45,7 +46,7 @@ export function mount(root, { api, messages, path, headsetId }) {
     const actions = each.is_learnt
       ? actionsWithQuestion(
         button("Export", () => attempt(() => download(`/api/learnt/export?${query}`, `${each.model}.cogmodel`))),
-        "Erase", `This deletes what this model has learnt from the labels of ${each.person}.${each.calibration ? " The calibration stays." : ""} A headset that runs it is reset.`,
+        "Erase", `This deletes what this model has learnt from the labels of ${each.person}.${each.calibration ? " The calibration stays." : ""} A headset that runs it stops using it.`,
         () => attempt(() => api.delete(`/api/learnt?${query}`), `Erased ${each.model} of ${each.person}.`))
       : calibrationActions(each.person, each.calibration);
     const facts = each.is_learnt
@@ -56,7 +57,7 @@ export function mount(root, { api, messages, path, headsetId }) {
 
   function calibrationActions(person, calibration) {
     return actionsWithQuestion(null, "Erase",
-      `This deletes this calibration of ${person}: its EEG recording, its model, and all that the model has learnt since. A headset that runs it changes to the next best model.`,
+      `This deletes this calibration of ${person}: its EEG recording, its model, and all that the model has learnt from ${person} since. A headset that runs it changes to the next best model.`,
       () => attempt(() => api.delete(`/api/people/calibration?${new URLSearchParams({ person, calibration })}`), `Erased the calibration of ${person}.`));
   }
 
@@ -92,9 +93,9 @@ export function mount(root, { api, messages, path, headsetId }) {
 
   const [question, unsaved, nothing] = [el("span"), notice(""), el("p", { class: "muted small" })];
   const [resetActions, resetQuestion] = actionsWithQuestion(
-    button("Export", () => attempt(() => download(`${path}/learning/export`, `${headsetId}-learnt.cogmodel`))),
+    button("Export", () => attempt(() => download(`${path}/learning/export?${modelQuery}`, `${headsetId}-learnt.cogmodel`))),
     "Reset", question,
-    () => attempt(() => api.post(`${path}/learning/reset`), isCalibrated ? "The model is as its calibration left it." : "The model is as it was before any label."));
+    () => attempt(() => api.post(`${path}/learning/reset?${modelQuery}`), isCalibrated ? "The model is as its calibration left it." : "The model is as it was before any label."));
   const running = card(`On this headset · ${headsetId}`, summary, unsaved, resetActions, resetQuestion, nothing);
   running.hidden = true;
 
@@ -106,9 +107,11 @@ export function mount(root, { api, messages, path, headsetId }) {
     const learnt = evidence.learnt_blocks ? `has learnt from ${countBlocks(evidence.learnt_blocks)}` : "has learnt nothing";
     setText(summary, `${name} ${learnt} of ${status.wearer ?? "an unnamed wearer"}. ${describeRecord(evidence)}.`);
     say(unsaved, describeUnsaved(evidence), "bad");
-    isCalibrated = catalogue.calibrated.some((each) => name.startsWith(each.model));
+    modelQuery = new URLSearchParams({ model: name });
+    const isWearers = (each) => each.person.toLowerCase() === status.wearer?.toLowerCase();
+    isCalibrated = catalogue.calibrated.some((each) => name.startsWith(each.model) && (isWearers(each) || !status.wearer));
     const hasCopy = catalogue.learnt.some((each) =>
-      each.person.toLowerCase() === status.wearer?.toLowerCase() && each.model.startsWith(name));
+      isWearers(each) && each.model.startsWith(name) && LEARNT_ENDING.test(each.model.slice(name.length)));
     const hasLabels = name.endsWith("-learnt") || evidence.new_blocks > 0 || hasCopy;
     resetActions.lastChild.hidden = !hasLabels;
     setText(nothing, !hasLabels && isCalibrated ? "Nothing has been labelled since its calibration, so there is nothing to reset. To delete the calibration, erase it below." : "");
