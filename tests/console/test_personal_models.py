@@ -44,6 +44,10 @@ def label_blocks(task, console, n_pairs):
     console.run(console.control.wait_until_saved())
 
 
+def full(_):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
 def stored():
     return {x.name: x.blocks for x in models_of("Ann")}
 
@@ -138,9 +142,6 @@ def test_reset_says_what_it_deletes_and_a_calibration_can_be_erased(open_page, t
 
 
 def test_a_full_disk_shows_until_the_blocks_are_stored(open_page, task, monkeypatch):
-    def full(_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
     def health():
         return ask(console.daemon.http, "GET", "/healthz").json["status"]
 
@@ -273,3 +274,15 @@ def test_reset_deletes_only_the_model_that_the_page_names(open_page, task):
         expect(page.get_by_text("as it was before any label")).to_be_visible()
         assert [x.name for x in models_of("Bob")] == ["workload-eyes-closed-learnt"]
         expect(reset).to_be_hidden()
+
+
+def test_a_write_that_waits_for_the_disk_cannot_bring_back_a_calibration(task, monkeypatch):
+    with running_console(task.name, person="Ann", learn=True) as console:
+        task.work(console, "low", 10)
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "fsync", full)
+            label_blocks(task, console, 1)
+            console.run(console.control.use_model("workload"))
+            calibration = CALIBRATED.removeprefix("personal-")
+            erase(console, "people/calibration", person="Ann", calibration=calibration)
+    assert stored() == {}

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model
+from cogmeter.people.calibrations import calibrations_of
 from cogmeter.people.learnt import (
     LearntFrom,
     erase_learnt,
@@ -19,7 +20,7 @@ from cogmeter.people.learnt import (
     learnt_path,
     save_learnt,
 )
-from cogmeter.people.person import person_id
+from cogmeter.people.person import find, person_id
 from cogmeter.scoring import events
 from cogmeter.scoring.learning import learnt_name
 from cogmeter.scoring.pipeline import Pipeline
@@ -41,7 +42,7 @@ class _Stored:
     base: Model
     """The model as it was loaded, or as it was last written."""
     path: Path | None
-    """Its file, once there has been one. If that is erased, it is not brought back."""
+    """The person's file that holds `base`, if any. If that is erased, it is not brought back."""
     n_new_blocks: int = 0
     failure: str | None = None
     n_sent_blocks: int = 0
@@ -52,6 +53,14 @@ class _Save(NamedTuple):
     learnt: Model
     n_new_blocks: int
     source: LearntFrom
+
+
+def _file_of(person: str, model_name: str) -> Path | None:
+    """The person's learnt or calibrated model of this name, if it is on the disk."""
+    paths = [learnt_path(person, model_name)]
+    if known := find(person):
+        paths += [x.model for x in calibrations_of(known) if x.model.stem == model_name]
+    return next(filter(Path.is_file, paths), None)
 
 
 class LearntSaver:
@@ -147,9 +156,8 @@ class LearntSaver:
             return None
         by_person = self._stored.setdefault(tracker, {})
         if person_id(person) not in by_person:
-            path = learnt_path(person, tracker.model.name)
-            stored = _Stored(person, tracker.model, path if path.is_file() else None)
-            by_person[person_id(person)] = stored
+            path = _file_of(person, tracker.model.name)
+            by_person[person_id(person)] = _Stored(person, tracker.model, path)
         return by_person[person_id(person)]
 
     def _put(self, tracker: TrustTracker) -> None:
