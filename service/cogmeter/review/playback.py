@@ -12,7 +12,7 @@ The events in a daemon's recording are followed, and nothing is stored. Options 
 
 A file that starts in the middle of a session holds the signal of the baseline and of the 20 s
 before its start. ERP averages, groups of trials and a sitting start again with each file. Estimates
-that the daemon dropped as too late are given too.
+that the daemon dropped as too late are given too. A file of format 1 has no events: see `format_1`.
 """
 
 import hashlib
@@ -30,18 +30,20 @@ from rich.progress import Progress
 
 from cogmeter.dsp.preprocessing import LONGEST_BRIDGED_GAP_S
 from cogmeter.eeg import Chunk, Marker, Message
-from cogmeter.kinds import KINDS, timing_of
-from cogmeter.models.bundle import Model
+from cogmeter.kinds import KINDS, has_load, timing_of
+from cogmeter.models.bundle import Model, load_model
 from cogmeter.people.catalogue import choose_models
 from cogmeter.people.learnt import LearntFrom
 from cogmeter.people.person import clean_name
 from cogmeter.people.saving import LearntSaver
+from cogmeter.review import format_1
 from cogmeter.review.recorded_events import Followed, RecordedEvents
 from cogmeter.scoring.events import Start, wearer_alias
 from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules, parse_label_rules
 from cogmeter.scoring.pipeline import BASELINE_SECONDS, Pipeline
 from cogmeter.sources.live import printable
 from cogmeter.sources.recordings import Recording, open_recording
+from cogmeter.sources.recordings.recording import format_1_estimates
 
 log = logging.getLogger(__name__)
 
@@ -92,8 +94,12 @@ class Playback:
             log.warning("%s", printable(note))
         self._events = None if options.ignore_events else RecordedEvents(recording)
         start = self._events.start if self._events else None
+        self.has_events = start is not None
         self._is_as_recorded = start is not None and not options.models and person is None
-        settings = _settings(options, start, recording)
+        stored = None if options.ignore_events else format_1_estimates(recording)
+        self._published = None if stored is None else format_1.PublishedEstimates(stored)
+        self._runs_model_of_format_1 = stored is not None and not options.models and person is None
+        settings = _settings(options, start or self._published, recording)
         self.baseline_seconds: float = settings["baseline_seconds"]
         self.window_seconds: float | None = settings["window_seconds"]
         models, wearer = self._choose_models(person, learn=settings["learn"])
@@ -115,6 +121,8 @@ class Playback:
         """The models and their wearer."""
         if self._is_as_recorded and self._events and (start := self._events.start):
             models, person = self._events.load_models(start.models, ()), wearer_alias(start.wearer)
+        elif self._runs_model_of_format_1:
+            models = [load_model(format_1.MODEL)]
         else:
             named = self._options.models
             models = choose_models(named, person, learn=learn, window_s=self.window_seconds)
@@ -162,6 +170,8 @@ class Playback:
                     "The recording holds only part of the baseline, which was too large to keep, "
                     "so the estimates differ from those that were published."
                 )
+        elif self._published and self._runs_model_of_format_1:
+            self.followed = self._published.log_model()
 
     def finish_saving(self) -> None:
         """Waits for what has been learnt to reach the disk. `messages` does so by itself."""
@@ -194,7 +204,22 @@ class Playback:
     def _play(self, chunks: Iterator[Chunk]) -> Iterator[Message]:
         if self._events and self._events.start:
             return self._events.play(self.pipeline, chunks, self._markers, self._followed)
-        return self.pipeline.play(chunks, self._markers)
+        messages, options = self.pipeline.play(chunks, self._markers), self._options
+        is_changed = options.learn or options.montage or options.window_seconds or options.rate_hz
+        if self._published and self._runs_model_of_format_1 and not is_changed:
+            return self._compared(messages, self._published)
+        return messages
+
+    def _compared(
+        self, messages: Iterator[Message], published: format_1.PublishedEstimates
+    ) -> Iterator[Message]:
+        for message in messages:
+            if has_load(message):
+                published.compare(message)
+            yield message
+        if difference := published.difference():
+            log.warning("%s", difference)
+            self.followed = f"{self.followed} {difference}"
 
     def _chunks(self, bar: Progress) -> Iterator[Chunk]:
         task = bar.add_task(escape(self.recording.path.name), total=self.recording.duration_s)
@@ -231,7 +256,7 @@ class Playback:
 
 
 def _settings(
-    options: PlaybackOptions, start: Start | None, recording: Recording
+    options: PlaybackOptions, held: Start | format_1.PublishedEstimates | None, recording: Recording
 ) -> dict[str, Any]:
     """Keywords for `Pipeline`. An option wins over a recorded setting, and that over the usual."""
     usual = {
@@ -242,7 +267,10 @@ def _settings(
         "fixed_baseline": False,
         "learn": False,
     }
-    recorded = start.model_dump(include=set(usual)) if start else {}
+    if isinstance(held, Start):
+        recorded = held.model_dump(include=set(usual))
+    else:
+        recorded = held.settings() if held else {}
     given = {name: x for name in usual if (x := getattr(options, name, None)) is not None}
     return {**usual, **recorded, **given, "sittings": "once", "screening": options.screening}
 

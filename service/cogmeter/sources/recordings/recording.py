@@ -217,6 +217,11 @@ def recorded_changes(
     return file.changes, plan.convert, file.description.channel_count
 
 
+def format_1_estimates(recording: Recording) -> Sequence[tuple[str, float]] | None:
+    """`RawFile.format_1_estimates`."""
+    return recording._file.format_1_estimates  # noqa: SLF001 (kept out of the public class)
+
+
 def open_recording(
     path: str | Path,
     profile: str | None = None,

@@ -305,6 +305,8 @@ class RawFile:
     notes: tuple[str, ...] = ()
     changes: Sequence[tuple[str, float]] = ()
     """The daemon's events as JSON, each with the seconds that take its clock to the file's."""
+    format_1_estimates: Sequence[tuple[str, float]] | None = None
+    """If the daemon wrote it in format 1: its estimates as JSON, each with its time in the file."""
     format_name: str = ""
     """What users call the format or the program that wrote it, such as `EDF+D`."""
     declared_rate_hz: float | None = None

@@ -139,6 +139,7 @@ def read_xdf(
         prepared=first.prepared and replace(first.prepared, rate_hz=rate_hz),
         notes=tuple(notes),
         changes=_changes(content, timeline) if first.prepared and stretch == 1 else (),
+        format_1_estimates=_format_1_estimates(content, timeline) if first.prepared else None,
         format_name="XDF",
         declared_rate_hz=declared_hz or None,
         unknown_pauses=timeline.resets,
@@ -191,6 +192,20 @@ def _changes(content: XdfContent, timeline: Timeline) -> list[tuple[str, float]]
             timeline.place(map(float, stream.stamps_s)),
             strict=False,
         )
+    ]
+
+
+def _format_1_estimates(content: XdfContent, timeline: Timeline) -> list[tuple[str, float]] | None:
+    if _text_of(content.header, "cogmeter", "format") != "1":
+        return None
+    return [
+        (row[0], time_s)
+        for stream in content.streams
+        if stream.description.type == "Estimates" and not stream.description.is_numeric
+        for row, time_s in zip(
+            stream.values, timeline.place(map(float, stream.stamps_s)), strict=False
+        )
+        if row
     ]
 
 
