@@ -33,7 +33,9 @@ def describe(kind: str, payload: bytes) -> str:
         return f"{estimate['state']} ({estimate['reason']})"
     provisional = ", provisional" if estimate["baseline"] < 1 else ""
     trust = estimate["trust"]  # Let a program act by itself only while this is "works".
-    return f"load {estimate['load']:.2f}, {estimate['level']}{provisional} (trust: {trust})"
+    load = f"load {estimate['load']:.2f}, {estimate['level']}{provisional}"
+    remedy = "" if trust == "works" else f" {estimate['trust_reason']}"
+    return f"{load}, drift {estimate['drift']:+.2f} (trust: {trust}){remedy}"
 
 
 if __name__ == "__main__":

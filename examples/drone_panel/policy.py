@@ -9,7 +9,7 @@ HIGH_ESTIMATES_TO_SHED = 4
 """So that a signal that comes and goes does not make the panel flicker."""
 DOUBTS = {
     "untested": "This model is untested on you, so the panel leaves the choice to you.",
-    "weak": "This model is often wrong about you, so the panel leaves the choice to you.",
+    "weak": "This model is not known to work on you now, so the panel leaves the choice to you.",
     "fails": "This model failed its test on you. Ignore it, and let it learn or calibrate.",
 }
 """By `trust`. Only a model that `works` for this operator may change the panel by itself."""
@@ -56,7 +56,10 @@ class Policy:
             elif estimate["baseline"] < 1:
                 self.fall_back(f"Taking the baseline: {estimate['baseline']:.0%}.")
             elif (trust := estimate.get("trust")) != "works":
-                self._advise(estimate["level"], DOUBTS.get(trust, DOUBTS["untested"]))
+                # `works` can fall at any moment of a shift. `trust_reason` says what to do then.
+                remedy = estimate.get("trust_reason", "") if trust == "weak" else ""
+                doubt = f"{DOUBTS.get(trust, DOUBTS['untested'])} {remedy}".rstrip()
+                self._advise(estimate["level"], doubt)
             else:
                 self._follow(estimate["level"])
         except (ValueError, KeyError, TypeError):

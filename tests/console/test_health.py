@@ -18,7 +18,9 @@ SCORING = HeadsetStatus(
     stream="amplifier",
     broker="mqtt://hub:1883",
     broker_connected=False,
-    latest={"workload": {"state": "ok", "load": 0.75, "baseline": 1.0, "trust": "weak"}},
+    latest={
+        "workload": {"state": "ok", "load": 0.75, "baseline": 1.0, "trust": "weak", "drift": -0.4}
+    },
     silent_s=0.1,
     estimates={("workload", "ok"): 12},
     mqtt_dropped=3,
@@ -27,8 +29,8 @@ SCORING = HeadsetStatus(
 )
 
 
-def get(path, headset=SCORING, address=ANY_PORT):
-    headsets = {headset.id: SimpleNamespace(label_status=dict, status=lambda: headset)}
+def get(path, headset=SCORING, address=ANY_PORT, label_status=dict):
+    headsets = {headset.id: SimpleNamespace(label_status=label_status, status=lambda: headset)}
     with in_background(serve_console(address, headsets)) as (in_use, _):
         return ask(in_use, "GET", path)
 
@@ -48,7 +50,7 @@ def test_metrics_parse():
     families = text_string_to_metric_families(get("/metrics").text)
     values = {sample.name: sample.value for family in families for sample in family.samples}
     assert values["cogmeter_estimates_total"] == 12
-    assert values["cogmeter_load"] == 0.75
+    assert (values["cogmeter_load"], values["cogmeter_drift"]) == (0.75, -0.4)
     assert values["cogmeter_measured_rate_hz"] == 250.01
     assert values["cogmeter_dropped_samples_total"] == 40
     assert values["cogmeter_mqtt_connected"] == 0
@@ -61,6 +63,14 @@ def test_metrics_give_every_trust_and_mark_the_newest():
     [samples] = [family.samples for family in families if family.name == "cogmeter_trust"]
     values = {sample.labels["trust"]: sample.value for sample in samples}
     assert values == {"untested": 0, "works": 0, "weak": 1, "fails": 0}
+
+
+def test_metrics_say_why_works_fell_and_what_to_do():
+    evidence = {"blocks": 9, "right": 9, "unsaved_blocks": 0, "cause": "signal_changed"}
+    text = get("/metrics", label_status=lambda: {"own": evidence}).text
+    (fallen,) = [x for x in text_string_to_metric_families(text) if x.name.endswith("_fallen")]
+    assert [x.labels["cause"] for x in fallen.samples if x.value] == ["signal_changed"]
+    assert "Look at the cap" in fallen.documentation
 
 
 def test_a_taken_port_is_an_error_only_if_the_user_chose_it():

@@ -132,8 +132,9 @@ def test_home_assistant_finds_the_headset_and_starts_a_sitting(name, broker, sta
         first = hub.until(lambda: hub.messages("state"))[0]
         assert device["components"]["load_percent"]["state_topic"] == hub.received("state")[0].topic
         hub.until(lambda: rendered(device, hub.messages("state")[-1])["trust"] == "untested")
+        live = {"quality_percent", "trust", "trust_reason"}
         known = {key: x for key, x in rendered(device, first).items() if x != "None"}
-        assert known.keys() - {"quality_percent", "trust"} == {"trend", "held_sittings"}
+        assert known.keys() - live == {"trend", "held_sittings"}
 
         daemon.until_logged("It is retained")
         misspelt = ask('{"command": "start_sitting", "persn": "Bob"}')

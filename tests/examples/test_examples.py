@@ -24,6 +24,7 @@ TOPIC = "cogmeter/default/workload"
 def estimate(level=None, **fields):
     load = {"low": 0.2, "high": 0.8, None: None}[level]
     usual = {"model": "workload", "state": "ok", "baseline": 1.0, "reason": None, "trust": "works"}
+    usual |= {"trust_reason": "Look at the cap.", "drift": -0.25}
     return json.dumps({**usual, "level": level, "load": load, **fields})
 
 
@@ -74,8 +75,8 @@ def test_the_subscriber_waits_for_the_broker_and_prints_what_comes(tmp_path):
             subscriber.until(lambda: len(subscriber.out) == 4)
     assert subscriber.out == [
         "default: online",
-        "default: load 0.20, low, provisional (trust: untested)",
-        "default: load 0.80, high (trust: works)",
+        "default: load 0.20, low, provisional, drift -0.25 (trust: untested) Look at the cap.",
+        "default: load 0.80, high, drift -0.25 (trust: works)",
         "default: poor_signal (Pz is flat)",
     ]
 
@@ -105,6 +106,7 @@ def test_a_model_that_is_not_known_to_work_only_advises(policy, trust):
         policy.on_estimate(estimate("high", trust=trust), 0.0)
         assert policy.decision.mode == "advice"
     assert "reads high" in policy.decision.reason
+    assert policy.decision.reason.endswith("Look at the cap.") == (trust == "weak")
     policy.on_estimate(estimate("high"), 0.0)
     assert policy.decision.mode == "full"
 

@@ -49,6 +49,8 @@ def test_it_shows_the_load_and_labels_only_from_an_allowed_origin(chromium, capl
         page.goto(f"{allowed}/index.html?port={console.daemon.http.port}")
         expect(page.locator("#load")).to_have_text(re.compile(r"^[01]\.\d\d$"))
         expect(page.locator("#trust")).to_have_text("untested")
+        expect(page.locator("#why")).to_contain_text("label")
+        expect(page.locator("#drift")).to_contain_text("0.")
         page.get_by_role("button", name="high").click()
         expect(page.locator("#label")).to_have_text("high")
         wait_for(lambda: console.get().json["labels"]["workload"]["label"] == "high")

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from cogmeter.errors import UserError
+from cogmeter.scoring.trust import CAUSES
 from cogmeter.sinks.home_assistant import (
     HomeAssistant,
     TrendSummary,
@@ -39,7 +40,9 @@ def test_discovery_uses_only_options_that_home_assistant_knows():
     for entity in entities.values():
         assert COMMON <= set(entity) <= OPTIONS[entity["platform"]]
     expiring = {key for key, entity in entities.items() if "expire_after" in entity}
-    assert expiring == {"load_percent", "trust", "quality_percent", "sitting_percent"}
+    assert expiring == {
+        *("load_percent", "trust", "trust_reason", "drift", "quality_percent", "sitting_percent")
+    }
 
 
 def test_without_commands_the_buttons_are_withdrawn():
@@ -68,10 +71,15 @@ def test_the_load_comes_with_its_trust_and_is_no_mean_over_two():
     assistant = HomeAssistant("den", SimpleNamespace(progress=None), has_commands=False)
     for trust, load in [("untested", 0.9), ("works", 0.2), ("works", 0.4)]:
         estimate = {"kind": "workload", "model": "m", "baseline": 1, "load": load, "trust": trust}
-        assistant.publish(estimate)
+        assistant.publish(estimate | {"trust_reason": f"Why {trust}.", "drift": -load / 3})
     state = assistant._take_live_state()
     assert (state["load_percent"], state["trust"]) == (30, "works")
-    assert assistant._take_live_state()["trust"] is None
+    assert (state["trust_reason"], state["drift"]) == ("Why works.", -0.13)
+    assert set(assistant._take_live_state().values()) == {None}
+
+
+def test_every_reason_for_a_fall_fits_a_sensor():
+    assert max(map(len, CAUSES.values())) <= 255
 
 
 def test_every_topic_in_the_announcement_follows_the_prefix():

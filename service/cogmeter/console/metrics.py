@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 from cogmeter.console.access import ACCESS
 from cogmeter.control import Headsets, HeadsetStatus
 from cogmeter.process.output_queue import dropped_log_lines
-from cogmeter.scoring.trust import TRUST_LEVELS
+from cogmeter.scoring.trust import CAUSES, TRUST_LEVELS
 
 STALLED_S = 15.0
 """Even without signal a headset reports every second, so this much silence is our own fault."""
@@ -25,6 +25,7 @@ _WORKLOAD_GAUGES = {
     "load": "The newest load, 0 to 1; absent while it is withheld.",
     "quality": "The newest signal quality, 0 to 1.",
     "baseline": "How much of the baseline has been gathered, 0 to 1.",
+    "drift": "How far the zero point is from the baseline, where 1 is from low to high.",
 }
 _LABEL_GAUGES = {
     "blocks": ("labelled_blocks", "Labelled blocks that count as evidence for the model."),
@@ -140,6 +141,13 @@ class _DaemonCollector(Collector):
                 for model, evidence in headset.label_status().items():
                     gauge.add_metric([headset.id, model], evidence[field])
             yield gauge
+        remedies = " ".join(f"{cause}: {text}" for cause, text in CAUSES.items())
+        fallen = _gauge("trust_fallen", f"1 for why `works` fell. {remedies}", "model", "cause")
+        for headset in self._headsets.values():
+            for model, evidence in headset.label_status().items():
+                for cause in CAUSES:
+                    fallen.add_metric([headset.id, model, cause], evidence["cause"] == cause)
+        yield fallen
 
 
 def _counter(name: str, text: str, *labels: str) -> CounterMetricFamily:

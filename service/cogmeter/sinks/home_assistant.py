@@ -57,6 +57,8 @@ _TRENDS = ("empty", "learning", "steady", "worth_a_look", "lasting", "held", "no
 _SENSORS: dict[str, Message] = {
     "load_percent": {"name": "Load", **_PERCENT, **_LIVE},
     "trust": {"name": "Load trust", "device_class": "enum", "options": TRUST_LEVELS, **_LIVE},
+    "trust_reason": {"name": "Load trust reason", **_LIVE},
+    "drift": {"name": "Load drift", "suggested_display_precision": 2, **_NUMBER, **_LIVE},
     "quality_percent": {"name": "Signal quality", **_PERCENT, **_LIVE},
     "sitting_percent": {"name": "Sitting progress", "unit_of_measurement": "%", **_LIVE},
     "last_sitting": {"name": "Last sitting", "device_class": "timestamp"},
@@ -205,7 +207,8 @@ class HomeAssistant(MqttHandler):
         self._loads: deque[float | None] = deque(maxlen=round(4 * STATE_EVERY_S))
         self._qualities: deque[float] = deque(maxlen=round(STATE_EVERY_S))
         self._load_model: str | None = None
-        self._trust: str | None = None
+        self._newest: Message = {}
+        """That model's last estimate since the last update."""
         self._is_announced = False
         self._update_due = asyncio.Event()
 
@@ -213,9 +216,10 @@ class HomeAssistant(MqttHandler):
         if has_load(message):
             self._load_model = self._load_model or message["model"]
             if message["model"] == self._load_model:
-                if message["trust"] != self._trust:  # A mean must not span two wearers.
+                # A mean must not span two wearers.
+                if message["trust"] != self._newest.get("trust"):
                     self._loads.clear()
-                self._trust = message["trust"]
+                self._newest = message
                 self._loads.append(message["load"] if message["baseline"] == 1 else None)
         elif message["kind"] == "quality":
             self._qualities.append(message["quality"])
@@ -257,15 +261,18 @@ class HomeAssistant(MqttHandler):
         loads = [x for x in self._loads if x is not None]
         # As everywhere, no load is better than one from a signal that is mostly bad, or gone.
         is_usable = 2 * len(loads) > len(self._loads) and self._loads[-1] is not None
+        drift = self._newest["drift"] if is_usable else None
         state = {
             "load_percent": _percent(fmean(loads) if is_usable else None),
-            "trust": self._trust,
+            "trust": self._newest.get("trust"),
+            "trust_reason": self._newest.get("trust_reason"),
+            "drift": None if drift is None else round(drift, 2),
             "quality_percent": _percent(fmean(self._qualities) if self._qualities else None),
             "sitting_percent": _percent(self._wearer.progress),
         }
         self._loads.clear()
         self._qualities.clear()
-        self._load_model = self._trust = None
+        self._load_model, self._newest = None, {}
         return state
 
 
