@@ -25,7 +25,7 @@ from cogmeter.calibration.verdict import is_clear, outcome_of
 from cogmeter.features.extractor import FeatureSettings
 from cogmeter.models.bundle import Model, load_model
 from cogmeter.people.calibrations import LEVELS, BlockEvidence, CalibrationPlan, lay_out
-from cogmeter.scoring.evidence import passes_check, weigh
+from cogmeter.scoring.evidence import has_right_boundary, weigh
 from cogmeter.scoring.labels import ScoredWindow
 from cogmeter.scoring.learning import FEATURES_VARIANCE, LabelHistory
 from cogmeter.training.datasets.examples import FeatureSpec
@@ -114,7 +114,7 @@ def sequential(
         load = 1 / (1 + np.exp(-logit))
         history.add(bool(level), ScoredWindow(float(load), float(base_logit), features))
         trust, e_value, *_ = weigh(history.scores)
-        if trust == "works" and not passes_check(history.scores, is_recentred=True):
+        if trust == "works" and not has_right_boundary(history.scores, is_recentred=True):
             trust = "weak"
         if is_clear(trust):
             break

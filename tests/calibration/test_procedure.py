@@ -101,7 +101,7 @@ def test_a_block_whose_page_closes_is_void_and_taken_again():
 def test_a_void_baseline_undoes_no_block():
     bench = Bench(is_returning=True, with_check=True).run_to(Step.BASELINE)
     bench.procedure.pause("", bench.now_s)
-    assert bench.run_to(Step.SWITCHING).labels == ["low", "none", "high", "none"]
+    assert bench.run_to(Step.SWITCHING).labels == ["low", "none", "high", "none"] * 3
 
 
 def test_the_task_waits_for_the_live_baseline():

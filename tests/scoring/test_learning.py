@@ -13,7 +13,7 @@ from scipy.special import expit
 from cogmeter import Marker, Pipeline, SignalInfo, UserError, load_model
 from cogmeter.models.inference import Adaptation, as_npy, level_logit
 from cogmeter.models.manifest import MOST_LABELLED_BLOCKS, BlockScore
-from cogmeter.scoring.evidence import passes_check, weigh
+from cogmeter.scoring.evidence import weigh
 from cogmeter.scoring.labels import BlockCollector, ScoredWindow, parse_label_rules
 from cogmeter.scoring.learning import LabelHistory
 from support.signals import loads, of_kind, shipped, simulate
@@ -290,13 +290,3 @@ def test_undo_takes_no_good_block_for_one_that_did_not_count_nor_from_an_earlier
         undos = [Marker(35 + n, "label/undo") for n in range(n_undos)]
         pipeline, _ = play(signal(6, seed=1), [*markers, *undos], anns, learn=True)
         assert status(pipeline)["blocks"] == n_blocks
-
-
-@pytest.mark.parametrize("is_recentred", [False, True])
-def test_noise_passes_a_check_about_one_time_in_four(is_recentred):
-    pairs = np.random.default_rng(0).normal(0.5, 0.2, (400, 2)).clip(0, 1)
-    checks = (
-        [BlockScore(is_high=bool(n), load=x, session=0) for n, x in enumerate(pair)]
-        for pair in pairs
-    )
-    assert 0.15 < np.mean([passes_check(x, is_recentred=is_recentred) for x in checks]) < 0.3

@@ -94,7 +94,7 @@ class Procedure:
     `prepare` and `block`. A timed step that is cut short is void: it leads to `paused`, and is then
     repeated from its start. The last step is `training`, in which the verdict is reached.
 
-    A person who has a model already `is_returning`. They get no blocks, except the two of a check
+    A person who has a model already `is_returning`. They get no blocks, except those of a check
     if `with_check` is set, and their last step is `switching`.
     """
 

@@ -46,6 +46,7 @@ from cogmeter.kinds import has_load
 from cogmeter.models.bundle import Model
 from cogmeter.people import person as people
 from cogmeter.people.calibrations import (
+    LEVELS,
     CalibrationPlan,
     Event,
     RecordedSpan,
@@ -381,8 +382,12 @@ class CalibrationRunner:
         if not self._candidate:
             return
         self._evidence = await self._headset.with_candidate(lambda tracker: tracker.status)
-        is_open = self._purpose == "new" and self._procedure.step in TIMED | WAITING
-        if is_open and verdict.is_clear(self._evidence["trust"]):
+        if self._with_check:
+            has_pair = self._procedure.blocks_done >= len(LEVELS)
+            is_clear = has_pair and self._evidence["check"] in (None, "failed")
+        else:
+            is_clear = verdict.is_clear(self._evidence["trust"])
+        if is_clear and self._procedure.step in TIMED | WAITING:
             self._procedure.finish(self._clock.now_s())
 
     async def _weigh_last_block(self) -> None:

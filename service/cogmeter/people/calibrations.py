@@ -96,11 +96,16 @@ def lay_out(plan: CalibrationPlan) -> list[TaskBlock]:
     return blocks
 
 
+_MOST_CHECKED_PAIRS = 3
+"""A check ends as soon as it is clear, which is usually after the first."""
+
+
 def check_blocks(plan: CalibrationPlan) -> list[TaskBlock]:
-    """The easy and the hard block of a check. The baseline shows the easy task too."""
+    """A check's pairs of an easy and a hard block. The baseline shows the easy task too."""
     rng = random.Random(f"check {plan.seed}")
     return [
-        TaskBlock(rank, level, _items(plan)[rank], 0, False, rng.getrandbits(31))
+        TaskBlock(2 * pair + rank, level, _items(plan)[rank], 0, False, rng.getrandbits(31))
+        for pair in range(_MOST_CHECKED_PAIRS)
         for rank, level in enumerate(LEVELS)
     ]
 

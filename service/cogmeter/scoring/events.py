@@ -17,9 +17,14 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import MOST_LABELLED_BLOCKS, BlockScore
 
 LATEST_TIME_S = 1e12
+MOST_PATTERNS = 32
+MOST_CHECKED_BLOCKS = 24
 
 _Count = Annotated[int, Field(ge=0, lt=2**53)]
 _Seconds = Annotated[float, Field(gt=-LATEST_TIME_S, lt=LATEST_TIME_S)]
+_Logit = Annotated[float, Field(gt=-1e30, lt=1e30)]
+Cause = Literal["signal_changed", "zero_point_lost"]
+"""Why `works` fell."""
 _Label = Literal["low", "high", "none", "undo"]
 
 
@@ -102,6 +107,41 @@ class HistoryState(_Part):
     for_new_session: Numbers | None
 
 
+class CheckedBlock(_Part):
+    """The mean and the variance of a block's log odds. Without estimates it has no mean."""
+
+    is_high: bool
+    logit: _Logit | None
+    variance: float = Field(ge=0)
+
+
+class CheckState(_Part):
+    """What a `check.Check` holds."""
+
+    n_blocks: _Count
+    n_earlier_tries: _Count
+    blocks: list[CheckedBlock] = Field(max_length=MOST_CHECKED_BLOCKS)
+    passed_at: _Count | None
+    logits: list[tuple[_Seconds, _Logit]] = Field(max_length=1000)
+
+
+class SignalState(_Part):
+    """What a `signal_change.SignalComparison` holds."""
+
+    n_hops: _Count
+    latest: list[tuple[_Seconds, Numbers]] = Field(max_length=MOST_PATTERNS)
+    reference: list[Numbers] = Field(max_length=MOST_PATTERNS)
+    n_compared: _Count | None
+
+
+class TrustState(_Part):
+    """What `works` rests on in this session, beside the blocks."""
+
+    check: CheckState
+    signal: SignalState
+    cause: Cause | None
+
+
 class State(_Part):
     """What a workload model remembers that does not follow from the lead-in."""
 
@@ -111,6 +151,8 @@ class State(_Part):
     n_hops: _Count
     collector: CollectorState
     history: HistoryState
+    trust: TrustState | None = None
+    """Format 2 lacks it."""
 
 
 class Start(_Part):

@@ -92,16 +92,10 @@ def weigh(scores: Sequence[BlockScore], n_earlier: int = 0) -> Evidence:
     return Evidence("weak", e_value, needed, is_against=not is_accurate)
 
 
-def passes_check(scores: Sequence[BlockScore], *, is_recentred: bool) -> bool:
-    """Whether a model that worked in an earlier session does so in this one.
+def has_right_boundary(scores: Sequence[BlockScore], *, is_recentred: bool) -> bool:
+    """Whether the loads of one session's blocks lie apart, and on the right sides of 0.5.
 
-    Parameters
-    ----------
-    scores
-        This session's blocks, in order of time.
-    is_recentred
-        Whether the model's boundary has been fitted to them. The blocks from before that then have
-        only to be in the right order, and not on the right side of 0.5.
+    If the boundary `is_recentred` on these blocks, those from before that need only be in order.
     """
     recent = _recent(scores)
     low, high = ([x.load for x in recent if x.is_high == y] for y in (False, True))

@@ -80,6 +80,7 @@ class EndedBlock(NamedTuple):
     """A labelled block that is over."""
 
     is_high: bool
+    start_s: float
     seconds: float
     mean: ScoredWindow | str
     """The mean of the estimates that count, or why the block counts for nothing."""
@@ -128,8 +129,8 @@ class BlockCollector:
 
     def __init__(self, window_s: float, estimates_per_second: int) -> None:
         self.open: OpenBlock | None = None
-        self._settling_s = window_s + _FILTER_MEMORY_S
-        self._shortest_s = min(SHORTEST_BLOCK_S, self._settling_s + _LEAST_COUNTED_S)
+        self.settling_s = window_s + _FILTER_MEMORY_S
+        self._shortest_s = min(SHORTEST_BLOCK_S, self.settling_s + _LEAST_COUNTED_S)
         self.estimates_per_second = estimates_per_second
         self._waiting: list[tuple[float, Label]] = []
         self._recent: deque[tuple[float, ScoredWindow]] = deque()
@@ -214,12 +215,12 @@ class BlockCollector:
         self._sorted_until_s = max(self._sorted_until_s, until_s)
         while self._recent and self._recent[0][0] < until_s:
             time_s, window = self._recent.popleft()
-            if self.open and time_s >= min(self.open.start_s + self._settling_s, last_part_s):
+            if self.open and time_s >= min(self.open.start_s + self.settling_s, last_part_s):
                 self.open.add(window)
 
     def _end(self, block: OpenBlock, stop_s: float) -> EndedBlock:
         seconds = stop_s - block.start_s
-        expected = max(seconds - self._settling_s, _LEAST_COUNTED_S) * self.estimates_per_second
+        expected = max(seconds - self.settling_s, _LEAST_COUNTED_S) * self.estimates_per_second
         mean: ScoredWindow | str
         if block.spoilt_by:
             mean = block.spoilt_by
@@ -229,4 +230,4 @@ class BlockCollector:
             mean = f"{1 - block.n_estimates / expected:.0%} of its estimates were withheld"
         else:
             mean = block.mean()
-        return EndedBlock(block.is_high, seconds, mean)
+        return EndedBlock(block.is_high, block.start_s, seconds, mean)

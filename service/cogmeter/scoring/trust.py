@@ -3,6 +3,9 @@
 There are two sources: the verdict in the model's bundle, and labelled blocks, which `evidence.py`
 weighs. Each block is scored by the model as it stood, and only then learnt from.
 
+`works` also needs a check (`check.py`) in each session, unless that session's blocks earned it. It
+falls when the signal changes (`signal_change.py`), and another check is then due.
+
 A model's status has these fields:
 
 - `trust`, `reason`, `needed`: the level, why, and what is still needed for `works`.
@@ -15,31 +18,35 @@ A model's status has these fields:
 - `last_block`: its `label`, its `seconds`, and the `reason` if it did not count.
 - `learning`, `learnt_blocks`: whether it learns, and how many blocks the correction is fitted to.
 - `new_blocks`: how many counted blocks the model did not have when it was loaded.
-- `needs_check`: whether only this session's check is missing.
+- `needs_check`: whether only a check is missing.
+- `check`: if so, whether it is `due`, `doubtful` (it needs another pair of blocks) or `failed`.
 """
 
 import logging
 from collections.abc import Callable
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
+from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message
 from cogmeter.models.bundle import Model
 from cogmeter.models.inference import Adaptation, level_logit
 from cogmeter.models.manifest import BlockScore, Layout, Manifest, PersonRef
 from cogmeter.models.validation import Outcome
-from cogmeter.scoring.events import CollectorState, HistoryState, State
+from cogmeter.scoring.check import Check, CheckResult
+from cogmeter.scoring.events import Cause, CollectorState, HistoryState, State, TrustState
 from cogmeter.scoring.evidence import (
     E_VALUE_NEEDED,
     RECENT_BLOCKS,
     Evidence,
     TrustLevel,
-    passes_check,
+    has_right_boundary,
     weigh,
 )
 from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, Label, ScoredWindow
 from cogmeter.scoring.learning import LabelHistory, record_of, with_histories
+from cogmeter.scoring.signal_change import SignalComparison
 
 log = logging.getLogger(__name__)
 
@@ -53,16 +60,25 @@ LEVEL_OF_OUTCOME: dict[Outcome, TrustLevel] = {
 _LARGEST_P_THAT_WORKS = 0.002
 """Format 1 could say "works" after a few blocks, which luck did too often. Those read `weak`."""
 _MOST_HISTORIES = 8
-_CHECK_NEEDED = "A check in this session: one low and one high block, of about 30 s each."
+_BLOCKS_TO_DOUBT = 6
+"""A check whose boundary is still wrong after this many blocks has failed."""
 
-Cause = Literal["signal_changed", "zero_point_lost"]
 CAUSES: dict[Cause, str] = {
-    "signal_changed": "The signal has changed since the model was tested: another wearer, or a "
-    "moved or drying cap. Look at the cap, then do a check.",
+    "signal_changed": "The signal has changed since the model was tested. Look at the cap, or name "
+    "the new wearer. Then do a check.",
     "zero_point_lost": "The signal has drifted too far to tell low from high. Take a new "
     "baseline, then do a check.",
 }
-_CHECK_DUE = "The model has not passed a check in this session. Label a low and a high block."
+_CHECK_STEPS: dict[CheckResult, str] = {
+    "due": "A check: one low and one high block, of about 30 s each.",
+    "doubtful": "One more low and one more high block, of about 30 s each.",
+    "failed": "A new baseline, and another check. If that fails too, calibrate.",
+}
+_CHECK_REASONS: dict[CheckResult, str] = {
+    "due": "The model has not been checked in this session. Label a low and a high block.",
+    "doubtful": "The check is not clear yet. Label one more low and one more high block.",
+    "failed": "The model failed its check. Look at the cap, take a new baseline and check again.",
+}
 _SHORT_REASONS: dict[TrustLevel, str] = {
     "untested": "Too little is known of the model on this wearer. Calibrate, or label blocks.",
     "works": "The model has passed its test on this wearer.",
@@ -108,7 +124,9 @@ class TrustTracker:
         self._n_not_counted = 0
         self._is_last_uncounted = False
         self._last_block: Message | None = None
+        self.check, self._signal = Check(), SignalComparison(1, is_tracked=False)
         self._cause: Cause | None = None
+        self.trust = Trust("untested", "")
         self._logged: TrustLevel | str | None = None
         self._review()
 
@@ -127,19 +145,30 @@ class TrustTracker:
         """What has been learnt, for the session in progress."""
         return self._history.adaptation if self._history else None
 
-    def start_session(self, layout: Layout, *, fits_electrodes: bool) -> None:
-        """Follows a new source or a new baseline. The model's boundary may have moved with it."""
+    def start_session(
+        self, layout: Layout, *, fits_electrodes: bool, n_electrodes: int, is_tracked: bool
+    ) -> None:
+        """Follows a new source or a new baseline. The model's boundary may have moved with it.
+
+        `n_electrodes` is the source's, and `is_tracked` is about the model's zero point.
+        """
         if self._history:
             self._interrupt("a new baseline was taken during it")
         self._fits_electrodes = fits_electrodes
         self._select_history(layout).start_session()
-        self._cause = None
+        self._signal = SignalComparison(n_electrodes, is_tracked=is_tracked)
+        self.check, self._cause = Check(self.check.n_tries), None
         self._review()
+
+    def push(self, hop: Hop) -> None:
+        """Takes every hop, before its estimate."""
+        if self._signal.push(hop):
+            self.doubt("signal_changed")
 
     def doubt(self, cause: Cause) -> None:
         """Turns `works` into `weak` until a check has passed. It is cheap to call at every hop."""
         if self.trust.level == "works":
-            self._cause = cause
+            self.check, self._cause = Check(), cause
             self._review()
 
     def set_wearer(self, wearer: str | None) -> None:
@@ -150,6 +179,8 @@ class TrustTracker:
         self._wearer = wearer
         if self._history and not is_same:
             self._select_history(self._history.layout).start_session()
+            self.check, self._cause = Check(), None
+            self._signal.forget()
         self._review()
 
     def label(self, time_s: float, label: Label) -> None:
@@ -177,8 +208,12 @@ class TrustTracker:
 
     def observe(self, time_s: float, load: float, base: Floats, features: Floats) -> None:
         """Takes a published estimate, with the graph's probabilities (n_classes,) and features."""
+        logit = base_logit = level_logit(base.tolist())
+        if learnt := self.adaptation:
+            logit = learnt.gain * base_logit + float(features @ learnt.weights) + learnt.offset
+        self.check.observe(time_s, logit)
         if self._is_learning:
-            window = ScoredWindow(load, level_logit(base.tolist()), features.astype(np.float32))
+            window = ScoredWindow(load, base_logit, features.astype(np.float32))
         else:
             window = ScoredWindow(load, 0.0, None)
         self._collector.add(time_s, window)
@@ -197,10 +232,11 @@ class TrustTracker:
             self.model, own, person, self._window_s, conclusion, keeps_tests=self._tests_hold()
         )
 
-    def state(self) -> tuple[CollectorState, HistoryState]:
+    def state(self) -> tuple[CollectorState, HistoryState, TrustState]:
         """The present wearer's blocks, open and finished. Call `start_session` first."""
         assert self._history
-        return self._collector.state(), self._history.state()
+        trust = TrustState(check=self.check.state(), signal=self._signal.state(), cause=self._cause)
+        return self._collector.state(), self._history.state(), trust
 
     def restore(self, state: State, shift_s: float) -> None:
         """Takes over an untrusted `state`, `shift_s` later. Raises `ValueError` if it is unfit."""
@@ -208,6 +244,17 @@ class TrustTracker:
         n_features = self.model.manifest.features.shape(self._history.layout.channels)[0]
         self._collector.restore(state.collector, shift_s, n_features)
         self._history.restore(state.history, n_features)
+        self.check, self.trust = Check(), Trust("untested", "")
+        if state.trust:
+            self.check.restore(state.trust.check, shift_s)
+            self._signal.restore(state.trust.signal, shift_s)
+            self._cause = state.trust.cause
+        else:  # Such a file has only the loads of its check, and they alone decided then.
+            self.check.n_blocks = len(self._scores_of_session())
+            if has_right_boundary(
+                self._scores_of_session(), is_recentred=self._history.is_recentred
+            ):
+                self.check.accept()
         self._review()
 
     def _interrupt(self, reason: str) -> None:
@@ -234,6 +281,11 @@ class TrustTracker:
             return
         self._is_last_uncounted = False
         self._history.add(block.is_high, block.mean)
+        stop_s = block.start_s + block.seconds
+        self.check.add_block(block.is_high, block.start_s + self._collector.settling_s, stop_s)
+        self._signal.add_block(block.start_s, stop_s, is_right=self._history.scores[-1].is_right)
+        if self.check.result != "passed" and self._is_earned_without_check():
+            self.check.accept()
         log.info(
             "A %s block of %.0f s had a mean load of %.2f from '%s'.",
             *(label, block.seconds, block.mean.load, self.model.name),
@@ -244,6 +296,7 @@ class TrustTracker:
             self._is_last_uncounted = False
             log.info("The last block did not count, so there is nothing of it to undo.")
         elif self._history and (score := self._history.undo()):
+            self.check.undo()
             label = "high" if score.is_high else "low"
             self._last_block = {"label": label, "seconds": None, "reason": UNDONE}
             log.info("The last %s block was taken back from '%s'.", label, self.model.name)
@@ -252,17 +305,25 @@ class TrustTracker:
         history = self._history
         scores = history.scores if history else []
         evidence = weigh(scores, history.n_earlier if history else 0)
-        self.trust, needed = self._decide(evidence, scores)
-        cause = self._cause if needed == _CHECK_NEEDED else None
-        usual = _CHECK_DUE if needed == _CHECK_NEEDED else _SHORT_REASONS[self.trust.level]
-        self.short_reason = CAUSES[cause] if cause else usual
+        did_work = self.trust.level == "works"
+        self.trust, check = self._decide(evidence, scores)
+        if self.trust.level == "works":
+            self._cause, needed = None, ""
+            self._signal.start()
+        else:
+            needed = _CHECK_STEPS[check] if check else evidence.needed
+            if did_work:
+                self._signal.forget()
+        self.short_reason = _CHECK_REASONS[check] if check else _SHORT_REASONS[self.trust.level]
         """Why, and what to do. It names nobody."""
+        if self._cause and check == "due":
+            self.short_reason = CAUSES[self._cause]
         block = self._collector.open
         self.status: Message = {
             "trust": self.trust.level,
             "reason": self.trust.reason,
             "needed": needed,
-            "cause": cause,
+            "cause": self._cause,
             "label": block and ("high" if block.is_high else "low"),
             "label_since": block and round(block.start_s, 6),
             "blocks": len(scores),
@@ -278,7 +339,8 @@ class TrustTracker:
             "learning": self._is_learning,
             "learnt_blocks": history.n_learnt if history else 0,
             "new_blocks": self._count_new_blocks(),
-            "needs_check": needed == _CHECK_NEEDED,
+            "needs_check": check is not None,
+            "check": check,
         }
         # Each block is logged by itself, so with blocks only a new level is news.
         news = self.trust.level if scores else self.trust.reason
@@ -298,25 +360,48 @@ class TrustTracker:
         n_loaded = loaded.n_earlier + len(loaded.blocks) if loaded else 0
         return history.n_earlier + len(history.blocks) - n_loaded
 
-    def _decide(self, evidence: Evidence, scores: list[BlockScore]) -> tuple[Trust, str]:
-        """The trust, and a sentence on what is still needed for `works`."""
-        stored, history = self._from_verdict(), self._history
+    def _decide(
+        self, evidence: Evidence, scores: list[BlockScore]
+    ) -> tuple[Trust, CheckResult | None]:
+        """The trust, and how the check stands if nothing else is missing for `works`."""
+        stored = self._from_verdict()
         n_right = sum(x.is_right for x in scores)
         record = f"It was right on {n_right} of {len(scores)} labelled blocks."
         level = earned_level(stored.level, evidence)
         is_from_blocks = level == evidence.level and bool(scores)
         trust = Trust(level, record if is_from_blocks else stored.reason)
-        if trust.level != "works":
-            return trust, evidence.needed
-        if self._cause:
-            return Trust("weak", CAUSES[self._cause]), _CHECK_NEEDED
-        own = [x for x in scores if history and x.session == history.session]
-        if passes_check(own, is_recentred=bool(history and history.is_recentred)):
-            return trust, ""
         # A model keeps its ranking from one session to the next, and loses its boundary.
-        caveat = "passed a check" if len({x.is_high for x in own}) == 2 else "been checked"
+        if trust.level != "works" or (check := self._check_result()) == "passed":
+            return trust, None
+        if self._cause:
+            reason = CAUSES[self._cause] if check == "due" else _CHECK_REASONS[check]
+            return Trust("weak", reason), check
+        caveat = "been checked" if check == "due" else "passed a check"
         reason = f"{trust.reason} It has not {caveat} in this session, so its boundary may be off."
-        return Trust("weak", reason), _CHECK_NEEDED
+        return Trust("weak", reason), check
+
+    def _check_result(self) -> CheckResult:
+        """A check passes if the model ranks its blocks clearly, and divides them rightly."""
+        if self.check.result != "passed":
+            return self.check.result
+        assert self._history
+        scores = self._scores_of_check()
+        # After a fall, the first pair has to move a boundary that the session's older blocks hold.
+        is_recentred = self._history.is_recentred and not (self._cause and len(scores) < 4)
+        if has_right_boundary(scores, is_recentred=is_recentred):
+            return "passed"
+        return "doubtful" if len(scores) < _BLOCKS_TO_DOUBT else "failed"
+
+    def _scores_of_session(self) -> list[BlockScore]:
+        history = self._history
+        return [x for x in history.scores if x.session == history.session] if history else []
+
+    def _scores_of_check(self) -> list[BlockScore]:
+        return self._scores_of_session()[-self.check.n_blocks :] if self.check.n_blocks else []
+
+    def _is_earned_without_check(self) -> bool:
+        scores = self._scores_of_check()
+        return weigh(scores, self.check.n_blocks - len(scores)).level == "works"
 
     def _tests_hold(self) -> bool:
         """Whether what the bundle says of earlier tests is about this wearer and this window."""

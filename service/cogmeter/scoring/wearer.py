@@ -9,6 +9,7 @@ from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import PersonRef
 from cogmeter.scoring import events
+from cogmeter.scoring.check import Check
 from cogmeter.scoring.labels import LabelRules
 from cogmeter.scoring.scorer import ModelRunner, ScoringOptions
 from cogmeter.scoring.trust import TrustTracker
@@ -122,6 +123,8 @@ class Wearer:
         if runner.scorer is None:
             raise UserError(str(runner.refusal))
         self.candidate = Candidate(runner, self._new_tracker(model, is_learning=True))
+        if running := self.trackers.get(model.name):
+            self.candidate.tracker.check = Check(running.check.n_tries)
         runner.scorer.report_to(self.candidate.tracker)
         return runner
 

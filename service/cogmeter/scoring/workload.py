@@ -110,6 +110,7 @@ class WorkloadScorer(Scorer):
         assert isinstance(manifest.features, FeatureSettings)
         layout, placement, self.note = choose_layout(model, info)
         self._layout, self._fits_electrodes = layout, placement.is_close
+        self._n_electrodes = len(info.channels)
         self._tracker: TrustTracker | None = None
         self._classes, self._threshold = manifest.classes, manifest.threshold
         self._classifier = model.classifier(layout, as_learnt=False)
@@ -122,7 +123,12 @@ class WorkloadScorer(Scorer):
 
     def report_to(self, tracker: TrustTracker) -> None:
         self._tracker = tracker
-        tracker.start_session(self._layout, fits_electrodes=self._fits_electrodes)
+        tracker.start_session(
+            self._layout,
+            fits_electrodes=self._fits_electrodes,
+            n_electrodes=self._n_electrodes,
+            is_tracked=False,
+        )
 
     def retake_baseline(self) -> None:
         self._features.retake_baseline()
@@ -133,13 +139,14 @@ class WorkloadScorer(Scorer):
     def state(self, model_name: str) -> State | None:
         if self._tracker is None:
             return None
-        collector, history = self._tracker.state()
+        collector, history, trust = self._tracker.state()
         return State(
             model=model_name,
             level=self._level,
             n_hops=self._features.n_hops,
             collector=collector,
             history=history,
+            trust=trust,
         )
 
     def restore(self, state: State, shift_s: float) -> None:
@@ -149,6 +156,8 @@ class WorkloadScorer(Scorer):
 
     def push(self, hop: Hop) -> list[Estimate]:
         self._features.push(hop)
+        if self._tracker:
+            self._tracker.push(hop)
         n_hops = self._features.n_hops
         starting = not self._has_estimated and n_hops < self._first_window_hops
         if n_hops % self._hops_per_estimate or (starting and not self._features.is_disturbed):

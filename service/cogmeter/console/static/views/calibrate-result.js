@@ -83,8 +83,8 @@ function trustNotice({ calibration, check, evidence, purpose, blocks_done: block
     return notice(check ? "It passed the check, and is adjusted for today. Its trust is “works”." : "Its trust is “works”.", "good");
   }
   if (evidence ? !evidence.needs_check : calibration?.result.outcome === "weak") return notice("It is weak: do not act on it alone.", "warn");
-  const cause = check && blocksDone === 2
-    ? "It did not pass the check. Adjust the electrodes and take a new baseline, or calibrate again."
+  const cause = check && blocksDone >= 2 && evidence?.check !== "due"
+    ? `It did not pass the check. ${evidence?.check === "doubtful" ? "The result was not clear. Go on with the check in the Live view, or calibrate again." : "Adjust the electrodes and take a new baseline, or calibrate again."}`
     : `It has not been checked${purpose === "returning" ? " today" : " live"}, so it may read too high or too low. To check it, label one easy and one hard block in the Live view.`;
   return notice(`Its trust is “weak”. ${cause}`, "warn");
 }

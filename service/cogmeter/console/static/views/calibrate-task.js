@@ -16,7 +16,7 @@ export function mainButton(text, onclick) {
 }
 
 const lead = (text) => el("p", { class: "lead" }, text);
-const totalOf = ({ plan, check, evidence }) => (check ? "2" : `${evidence ? "at most " : ""}${plan.blocks}`);
+const totalOf = ({ plan, check, evidence, block }) => (check ? `${block.index - (block.index % 2) + 2}` : `${evidence ? "at most " : ""}${plan.blocks}`);
 const blockCount = (state) => `Block ${state.block.index + 1} of ${totalOf(state)}`;
 const figureRow = (names) => el("div", { class: "figures" }, names.map((name) =>
   el("div", {}, figure(name), el("span", { "aria-hidden": "true" }, sentence(name)))));
@@ -114,7 +114,7 @@ function checkScreen({ plan, block }, { next, skip }) {
   const seconds = Math.round(2 * (plan.prepare_s + plan.block_s));
   return {
     node: stage("Check the model for today",
-      lead(`One easy and one hard block take ${seconds} s. They adjust the model for today, and confirm that it can be trusted.`),
+      lead(`One easy and one hard block take ${seconds} s. They adjust the model for today, and test whether it can be trusted. If the result is not clear, up to two more pairs follow.`),
       figureRow(namesInSet(block.figure_set)),
       el("div", { class: "row" }, mainButton("Start the check", next), button("Skip the check", skip)),
       el("p", { class: "muted" }, "If you skip it, the model is still used. It may then read too high or too low all day, so its trust is “weak” at best.")),

@@ -6,6 +6,11 @@ import { el, setText } from "../../lib/dom.js";
 
 const BLOCK_S = 30;
 const TASK = { low: "easy", high: "hard" };
+const OFFERS = {
+  new_session: "This model worked before, but it may read too high or too low today. A check on your own task tests that.",
+  signal_changed: "A check on your own task tests the model on the changed signal. If someone else now wears the cap, pick that person in Calibrate instead: these blocks count for whoever is named.",
+  zero_point_lost: "Take a new baseline first. Then a check on your own task tests the model again.",
+};
 
 /** `send(label)` and `setLearning(isOn)` resolve to whether the daemon took them. */
 export function checkGuide({ send, setLearning, onChange }) {
@@ -14,7 +19,7 @@ export function checkGuide({ send, setLearning, onChange }) {
   const guide = el("div", { class: "stack check", hidden: true }, text, bar, el("div", { class: "row" }, next, stop));
   let chime;
   // A block goes through "ready", "starting", "running" and "ending". Without a check it is "idle".
-  let [step, level, isOffered, blockSince] = ["idle", "low", false, null];
+  let [step, level, isOffered, blockSince, cause] = ["idle", "low", false, null, null];
 
   function go(nextStep, nextLevel = level) {
     [step, level] = [nextStep, nextLevel];
@@ -28,7 +33,7 @@ export function checkGuide({ send, setLearning, onChange }) {
     bar.hidden = !next.hidden;
     setText(next, step === "idle" ? "Do the one-minute check" : `Start the ${TASK[level]} block`);
     setText(text, {
-      idle: "This model worked before, but it may read too high or too low today. A check on your own task tests that. The check turns learning on.",
+      idle: `${OFFERS[cause] ?? OFFERS.new_session} The check turns learning on.`,
       ready: `Block ${level === "low" ? 1 : 2} of 2. Make your task ${TASK[level]}, and then start. It takes ${BLOCK_S} s.`,
       ending: "Scoring the block…",
     }[step] ?? `Continue the ${TASK[level]} task until the chime.`);
@@ -52,14 +57,17 @@ export function checkGuide({ send, setLearning, onChange }) {
     go("idle");
   }
 
-  function conclude({ last_block: block, trust, needs_check: needsCheck }) {
+  function conclude({ last_block: block, trust, check }) {
     if (block?.reason) {
       say(outcome, "That block did not count. Do it again.", "warn");
       go("ready");
     } else if (level === "low") {
       go("ready", "high");
+    } else if (check === "doubtful") {
+      say(outcome, "The result is not clear yet. Do one more easy and one more hard block.");
+      go("ready", "low");
     } else {
-      const advice = needsCheck ? "Check the fit, make the two tasks differ more, and try again." : "Label more blocks.";
+      const advice = check ? "Look at the cap, take a new baseline, and try again with tasks that differ more. If that fails too, calibrate." : "Label more blocks.";
       if (trust === "works") say(outcome, "The check is passed.", "good");
       else say(outcome, `The model did not pass the check. ${advice}`, "warn");
       go("idle");
@@ -69,7 +77,7 @@ export function checkGuide({ send, setLearning, onChange }) {
 
   /** Takes each status's evidence, and how long its label has lasted. */
   function follow(evidence, lastedS) {
-    isOffered = evidence.needs_check;
+    [isOffered, cause] = [evidence.needs_check, evidence.cause];
     const isNew = evidence.label_since !== blockSince;
     if (step === "starting" && isNew && evidence.label === level) {
       step = "running";
