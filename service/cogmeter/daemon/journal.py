@@ -183,8 +183,8 @@ class Journal:
                         for x in self._pipeline.models
                     ]
                     self._tell(events.Models(models=recorded))
-            case events.Learnt():
-                pass  # Playback learns the same from the labels.
+            case events.Learnt() | events.Preprocessed() | events.Restored():
+                pass  # Playback reaches these by itself.
             case _:
                 self._tell(change)
 

@@ -16,7 +16,7 @@ _MOST_DOTS = 200
 
 
 def load_chart(recording: RecordingSummary) -> Message:
-    """The load over time, with its levels, withheld stretches, baselines and blocks.
+    """The load over time, with its levels, withheld stretches, baselines, blocks and drift.
 
     However long the recording is, the chart has a bounded number of marks.
     """
@@ -30,18 +30,12 @@ def load_chart(recording: RecordingSummary) -> Message:
         first, index = index, index + len(list(run))
         if state:
             states.append({"state": state, **span(first * point_s, index * point_s)})
-    line, is_joined = [], False
-    for index, point in enumerate(recording.points):
-        if point.mean_load is not None:
-            x = min(100 * (index + 0.5) * point_s / recording.duration_s, 100)
-            place = f"{x:.2f} {100 - 100 * point.mean_load:.1f}"
-            line.append(f"L{place}" if is_joined else f"M{place}h0")
-        is_joined = point.mean_load is not None
     blocks = sorted(recording.blocks, key=lambda x: -x.whole.n_estimates)[:_MOST_SPANS]
     least_s = recording.duration_s / _MOST_TICKS
     tick_s = next((x for x in _TICK_STEPS_S if x >= least_s), 3600 * math.ceil(least_s / 3600))
     return {
-        "line": "".join(line),
+        "line": _line(recording, [x.mean_load for x in recording.points]),
+        "tracking": _tracking(recording) if recording.is_tracked else None,
         "marks": "".join(
             f"M{span(x * point_s, 0)['x']} 0v3" for x in sorted(recording.marked_points)
         ),
@@ -54,6 +48,29 @@ def load_chart(recording: RecordingSummary) -> Message:
             for t in range(0, math.floor(recording.duration_s) + 1, tick_s)
         ],
     }
+
+
+def _tracking(recording: RecordingSummary) -> Message:
+    """The load on the fixed baseline, and the drift on a scale from `-limit` to `limit`."""
+    drifts = [x.mean_drift for x in recording.points]
+    limit = math.ceil(max([1.0, *(abs(x) for x in drifts if x is not None)]))
+    return {
+        "fixed_line": _line(recording, [x.mean_load for x in recording.fixed_points]),
+        "drift_line": _line(recording, [x if x is None else (1 + x / limit) / 2 for x in drifts]),
+        "limit": limit,
+    }
+
+
+def _line(recording: RecordingSummary, heights: Sequence[float | None]) -> str:
+    """An SVG path through each point's height, from 0 to 1. None leaves a gap."""
+    line, is_joined = [], False
+    for index, height in enumerate(heights):
+        if height is not None:
+            x = min(100 * (index + 0.5) * recording.point_s / recording.duration_s, 100)
+            place = f"{x:.2f} {100 - 100 * height:.1f}"
+            line.append(f"L{place}" if is_joined else f"M{place}h0")
+        is_joined = height is not None
+    return "".join(line)
 
 
 def _states(points: Sequence[Tally]) -> Iterator[str | None]:

@@ -1,5 +1,6 @@
 """Intervals and tests of conditions. The unit is the person or the block, never the estimate.
 
+Conditions are compared on the fixed baseline, whether or not the model tracks its zero point.
 Each condition is compared with `rest`, or else with the first. Up to six conditions are also
 compared with each other. Holm's method corrects each of the two tables.
 

@@ -8,8 +8,13 @@ electrodes. A condition's figures come from its rows of the CSV:
 - `seconds`: the number of rows, times the 0.25 s between estimates.
 - `share_withheld`: the share whose `state` is not `ok`.
 - `mean_load`, `share_high`: the mean `load` of the other rows, and the share of them that is high.
-- `tested`: the mean without the baseline, and without each block's first window and 0.5 s more. A
-  block needs 2 s of other estimates.
+- `fixed_baseline`: `mean_load` and `share_high` as they are with `--fixed-baseline`.
+- `tested`: the mean on the fixed baseline, without the baseline itself, and without each block's
+  first window and 0.5 s more. A block needs 2 s of other estimates.
+
+`comparisons`, `other_comparisons` and `findings` rest on `tested`. `labels` judges the loads of the
+CSV. `is_tracked` says whether a model tracked its zero point. A recording and each of its blocks
+also have `fixed_baseline`, and `mean_drift`.
 """
 
 import re
@@ -21,7 +26,7 @@ from cogmeter.eeg import Message
 from cogmeter.models.card import printable
 from cogmeter.review.comparisons import Comparisons, label_figures, mean_and_interval
 from cogmeter.review.study import Study
-from cogmeter.review.summary import Baseline, RecordingSummary, Run
+from cogmeter.review.summary import Baseline, RecordingSummary, Run, Tally
 
 FORMAT_VERSION = 1
 _MOST_NAMES = 6
@@ -47,6 +52,7 @@ def figures_of(study: Study, comparisons: Comparisons) -> Message:
         "unit": comparisons.unit,
         "people": len(people),
         "grouping": study.grouping,
+        "is_tracked": any(x.is_tracked for x in study.recordings),
         "conditions": conditions,
         "reference": comparisons.reference,
         "comparisons": comparisons.with_reference(),
@@ -100,12 +106,20 @@ def _conditions(recordings: Sequence[RecordingSummary]) -> dict[str, Message]:
         found[name] = {
             "blocks": sum(x.n_blocks for x in tallies),
             "seconds": sum(x.conditions[name].n_estimates * x.step_s for x in having),
-            "mean_load": sum(x.load_sum for x in tallies) / n_scored if n_scored else None,
-            "share_high": sum(x.n_high for x in tallies) / n_scored if n_scored else None,
+            **_pooled_loads(tallies),
+            "fixed_baseline": _pooled_loads([x.fixed_conditions[name] for x in having]),
             "share_withheld": 1 - n_scored / sum(x.n_estimates for x in tallies),
             "band_power_uv2": _mean_power([x.band_power.of(name) for x in having]),
         }
     return found
+
+
+def _pooled_loads(tallies: Sequence[Tally]) -> Message:
+    return Tally(
+        n_scored=sum(x.n_scored for x in tallies),
+        n_high=sum(x.n_high for x in tallies),
+        load_sum=sum(x.load_sum for x in tallies),
+    ).loads
 
 
 def _across_people(people: Iterable[dict[str, Message]]) -> dict[str, Message]:
@@ -117,6 +131,10 @@ def _across_people(people: Iterable[dict[str, Message]]) -> dict[str, Message]:
         name: {
             **{key: sum(x[key] for x in own) for key in ("blocks", "seconds")},
             **{key: _mean(own, key) for key in ("mean_load", "share_high", "share_withheld")},
+            "fixed_baseline": {
+                key: _mean((x["fixed_baseline"] for x in own), key)
+                for key in ("mean_load", "share_high")
+            },
             "people": len(own),
             "band_power_uv2": _mean_power([x["band_power_uv2"] for x in own]),
         }
@@ -158,6 +176,8 @@ def _recording(recording: RecordingSummary) -> Message:
             "seconds": run.whole.n_estimates * recording.step_s,
             "condition": run.condition,
             "mean_load": run.whole.mean_load,
+            "fixed_baseline": run.fixed.loads,
+            "mean_drift": run.whole.mean_drift,
         }
 
     model, trust = list(recording.models.items())[-1]
@@ -170,7 +190,13 @@ def _recording(recording: RecordingSummary) -> Message:
         "trust_reason": trust.reason,
         "duration_s": recording.duration_s,
         **{key: whole[key] for key in ("mean_load", "share_high", "share_withheld")},
-        "conditions": {k: x.figures(recording.step_s) for k, x in recording.conditions.items()},
+        "fixed_baseline": recording.fixed.loads,
+        "mean_drift": recording.whole.mean_drift,
+        "conditions": {
+            name: x.figures(recording.step_s)
+            | {"fixed_baseline": recording.fixed_conditions[name].loads}
+            for name, x in recording.conditions.items()
+        },
         "blocks": [span(x) for x in recording.blocks],
         "high_stretches": [span(x) for x in recording.high_stretches],
         "baselines": [

@@ -17,6 +17,7 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.models.manifest import Manifest
 from cogmeter.review.conditions import ConditionTimeline, absent_warning
+from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.review.summary import RecordingSummary
 from cogmeter.review.wearers import group_by_wearer
@@ -142,7 +143,7 @@ def _summaries(
             options = replace(options, baseline_seconds=stop_s - start_s)
             notes.append(f"The manifest’s baseline gives --baseline-seconds {stop_s - start_s:g}.")
     playback = Playback(session.paths[0], options)
-    pipeline = playback.pipeline
+    pipeline, fixed = playback.pipeline, FixedBaseline(playback.pipeline)
     workload = [x for x in pipeline.models if KINDS[x.kind].measures_load]
     if not workload:
         raise UserError("a report is about workload, and no model gives it. Add --model workload.")
@@ -174,7 +175,7 @@ def _summaries(
         summary.has_named_baseline = baseline is not None
         summary.notes += notes
         if recording is playback.recording and not start_s:
-            summary.read(playback.messages(), pipeline)
+            summary.read(playback.messages(), pipeline, fixed)
             summary.notes += filter(None, [playback.followed])
         else:
             # With the same pipeline, the baseline of the session's first file stays in force.
@@ -184,11 +185,13 @@ def _summaries(
                 if is_first
                 else "A file that follows another of its session keeps that one's baseline."
             )
-            if playback.followed:
+            if playback.has_events:
                 summary.notes.append("Recorded events, such as a new baseline, are not followed.")
+            else:
+                summary.notes += filter(None, [playback.followed])
             pipeline.begin(recording.info)
             chunks = recording.chunks(start_s if is_first else None)
-            summary.read(pipeline.play(chunks, recording.markers), pipeline)
+            summary.read(pipeline.play(chunks, recording.markers), pipeline, fixed)
             playback.finish_saving()
         if not summary.whole.n_estimates:
             raise UserError(

@@ -15,6 +15,7 @@ from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message
 from cogmeter.kinds import KINDS, has_load
 from cogmeter.review.conditions import ConditionTimeline
+from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.scoring.labels import BlockCollector, EndedBlock, LabelRules, ScoredWindow
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust
@@ -44,25 +45,35 @@ class Tally:
     n_high: int = 0
     load_sum: float = 0.0
     n_blocks: int = 0
+    drift_sum: float = 0.0
 
-    def add(self, estimate: Message) -> None:
+    def add(self, estimate: Message | None) -> None:
         self.n_estimates += 1
-        if estimate["state"] == "ok":
+        if estimate and estimate["state"] == "ok":
             self.n_scored += 1
             self.n_high += estimate["level"] == "high"
             self.load_sum += estimate["load"]
+            self.drift_sum += estimate["drift"]
+
+    @property
+    def mean_drift(self) -> float | None:
+        return self.drift_sum / self.n_scored if self.n_scored else None
 
     @property
     def mean_load(self) -> float | None:
         return self.load_sum / self.n_scored if self.n_scored else None
+
+    @property
+    def loads(self) -> Message:
+        share_high = self.n_high / self.n_scored if self.n_scored else None
+        return {"mean_load": self.mean_load, "share_high": share_high}
 
     def figures(self, step_s: float) -> Message:
         """The contract's figures of a condition, for estimates that are `step_s` seconds apart."""
         return {
             "blocks": self.n_blocks,
             "seconds": self.n_estimates * step_s,
-            "mean_load": self.mean_load,
-            "share_high": self.n_high / self.n_scored if self.n_scored else None,
+            **self.loads,
             "share_withheld": 1 - self.n_scored / self.n_estimates,
         }
 
@@ -75,16 +86,19 @@ class Run:
     start_s: float
     stop_s: float
     whole: Tally = field(default_factory=Tally)
+    fixed: Tally = field(default_factory=Tally)
+    """The same on the fixed baseline."""
     tested: Tally = field(default_factory=Tally)
-    """Those after the baseline, from `settled_s` on."""
+    """Those of `fixed` after the baseline, from `settled_s` on."""
     settled_s: float = -math.inf
     """From this time on, an estimate's window lies within the run."""
 
-    def add(self, estimate: Message) -> None:
+    def add(self, estimate: Message, fixed: Message | None) -> None:
         self.stop_s = estimate["t"]
         self.whole.add(estimate)
+        self.fixed.add(fixed)
         if estimate["baseline"] >= 1 and estimate["t"] >= self.settled_s:
-            self.tested.add(estimate)
+            self.tested.add(fixed)
 
 
 @dataclass
@@ -154,7 +168,7 @@ class RecordingSummary:
     """What the report says of one recording, for the first workload model that runs.
 
     Only its lists of blocks grow, and they grow with the markers. `window_s` is the model's: `read`
-    follows a later model, unless `is_window_fixed`.
+    follows a later model, unless `is_window_fixed`. What is named `fixed` is on the fixed baseline.
     """
 
     def __init__(
@@ -175,14 +189,18 @@ class RecordingSummary:
         self.has_named_baseline = False
         """Whether a manifest says where the baseline is."""
         self.band_power = BandPower(self.timeline, bandwidth_hz(recording.info))
-        self.whole = Tally()
+        self.is_tracked = False
+        """Whether a model tracked the zero point. If none did, what is `fixed` is the same."""
+        self.whole, self.fixed = Tally(), Tally()
         self.conditions: defaultdict[str, Tally] = defaultdict(Tally)
+        self.fixed_conditions: defaultdict[str, Tally] = defaultdict(Tally)
         self.blocks: list[Run] = []
         self.baselines: list[Baseline] = []
         self.too_short: Counter[str] = Counter()
         """How many blocks of each condition are shorter than `shortest_block_s`."""
         self.point_s = max(recording.duration_s / CHART_POINTS, _SHORTEST_POINT_S)
         self.points = [Tally() for _ in range(math.ceil(recording.duration_s / self.point_s))]
+        self.fixed_points = [Tally() for _ in self.points]
         self.marked_points = {self._point_at(x.time_s) for x in recording.markers}
         self.reasons: Counter[str] = Counter()
         self.models: dict[str, Trust] = {}
@@ -201,7 +219,7 @@ class RecordingSummary:
         self._labels = [(x.time_s, y) for x in recording.markers if (y := rules.label_of(x.text))]
         self._collector = BlockCollector(window_s, HOPS_PER_SECOND)
 
-    def read(self, messages: Iterable[Message], pipeline: Pipeline) -> None:
+    def read(self, messages: Iterable[Message], pipeline: Pipeline, fixed: FixedBaseline) -> None:
         """Takes all of the recording's messages, and band power from the pipeline's signal.
 
         The messages must be made as they are read, from chunks no longer than
@@ -220,7 +238,8 @@ class RecordingSummary:
                 if message["model"] == model.name:
                     if not self._is_window_fixed:
                         self.window_s = max(self.window_s, model.manifest.window_s)
-                    self._add_estimate(message)
+                    self.is_tracked |= fixed.is_tracked(model.name)
+                    self._add_estimate(message, fixed.take(message))
                     self.models[model.name] = pipeline.trust_in(model)
         self._end_block()
         self._end_stretch()
@@ -279,14 +298,16 @@ class RecordingSummary:
             if electrode["reasons"]:
                 self._faults[name].update(electrode["reasons"])
 
-    def _add_estimate(self, estimate: Message) -> None:
+    def _add_estimate(self, estimate: Message, fixed: Message | None) -> None:
         t, last, self._last = estimate["t"], self._last, estimate
         condition, is_scored = self.timeline.at(t), estimate["state"] == "ok"
         follows = last is not None and t - last["t"] < _LONGEST_STEP_S
         if last and follows:
             self._steps[max(round((t - last["t"]) / HOP_S), 1)] += 1
         self.whole.add(estimate)
+        self.fixed.add(fixed)
         self.points[self._point_at(t)].add(estimate)
+        self.fixed_points[self._point_at(t)].add(fixed)
         self.trust_levels[estimate["trust"]] += 1
         if not is_scored:
             self.reasons[fault_of(estimate["reason"])] += 1
@@ -298,14 +319,15 @@ class RecordingSummary:
                 settled_s = self.timeline.marked_at(t) + self.window_s + _FILTER_MEMORY_S
                 self._block = Run(condition, t, t, settled_s=settled_s)
                 self.conditions[condition].n_blocks += 1
-            self._block.add(estimate)
+            self._block.add(estimate, fixed)
             self.conditions[condition].add(estimate)
+            self.fixed_conditions[condition].add(fixed)
 
         if estimate["level"] != "high" or not follows:
             self._end_stretch()
         if estimate["level"] == "high":
             self._stretch = self._stretch or Run(condition, t, t)
-            self._stretch.add(estimate)
+            self._stretch.add(estimate, fixed)
 
         self._end_labelled_blocks(t)
         if estimate["baseline"] < 1:
@@ -314,7 +336,7 @@ class RecordingSummary:
                 self._collector.spoil("a new baseline was taken during it")
             if is_retaken or not self.baselines:
                 self.baselines.append(Baseline(condition, t, t, is_retaken=is_retaken))
-            self.baselines[-1].add(estimate)
+            self.baselines[-1].add(estimate, fixed)
             if condition is not None and is_scored:
                 self.baselines[-1].conditions[condition] += 1
         if is_scored:

@@ -11,6 +11,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Chunk, Floats
 from cogmeter.limits import MAX_RATE_HZ, MIN_RATE_HZ
 from cogmeter.models.bundle import Model
@@ -262,13 +263,26 @@ class Pushed(NamedTuple):
     is_baseline: bool
 
 
+class Preprocessed(NamedTuple):
+    """A hop is about to be scored."""
+
+    hop: Hop
+
+
+class Restored(NamedTuple):
+    """A model has taken over a recorded `state`, with `shift_s` added to its times."""
+
+    state: State
+    shift_s: float
+
+
 class Learnt(NamedTuple):
     """A running model has learnt from a block, or has forgotten one."""
 
     model: str
 
 
-Change = Event | NewSession | Pushed | Learnt
+Change = Event | NewSession | Pushed | Preprocessed | Restored | Learnt
 
 
 class PlacedEvent(_Part):

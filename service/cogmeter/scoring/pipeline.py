@@ -266,7 +266,17 @@ class Pipeline:
         """
         return self.wearer.learnt_models(only_changed=only_changed)
 
-    # The next five serve recordings and calibration, and are not part of the public interface.
+    # The next seven serve recordings, reports and calibration, and are not public.
+
+    @property
+    def info(self) -> SignalInfo | None:
+        """What `begin` was last given."""
+        return self._info
+
+    def push_hop(self, hop: Hop) -> list[Message]:
+        """Scores a hop that another pipeline on the same source has preprocessed."""
+        assert self._info
+        return self._on_hop(hop, self._info)
 
     def states(self) -> list[events.State]:
         """What each workload model remembers beyond the baseline and the window."""
@@ -277,6 +287,7 @@ class Pipeline:
         for runner in self._runners:
             if runner.scorer and runner.model.name == state.model:
                 runner.scorer.restore(state, shift_s)
+        self._announce(events.Restored(state, shift_s))
 
     def restart_counts(self) -> None:
         """Numbers the next message of each kind 0."""
@@ -541,6 +552,7 @@ class Pipeline:
 
     def _on_hop(self, hop: Hop, info: SignalInfo) -> list[Message]:
         self._silence_reported = False
+        self._announce(events.Preprocessed(hop))
         self._replay_buffer.add(hop)
         t = hop.newest_time_s
         self.wearer.advance(t)
