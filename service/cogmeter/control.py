@@ -134,6 +134,9 @@ class HeadsetControl(Protocol):
     def window_seconds(self) -> float | None:
         """The window that replaces the models' own, if one does."""
 
+    @property
+    def fixed_baseline(self) -> bool: ...
+
     def status(self) -> HeadsetStatus: ...
 
     async def retake_baseline(self) -> None: ...

@@ -30,7 +30,8 @@ SCORING = HeadsetStatus(
 
 
 def get(path, headset=SCORING, address=ANY_PORT, label_status=dict):
-    headsets = {headset.id: SimpleNamespace(label_status=label_status, status=lambda: headset)}
+    control = SimpleNamespace(id=headset.id, label_status=label_status, status=lambda: headset)
+    headsets = {headset.id: control}
     with in_background(serve_console(address, headsets)) as (in_use, _):
         return ask(in_use, "GET", path)
 

@@ -64,6 +64,7 @@ def test_labels_lead_to_works_and_the_model_is_found_after_a_restart(open_page, 
         task.work(console, "low", 10)
         expect(page.get_by_text("workload-learnt", exact=True)).to_be_visible()
         expect(trust).to_contain_text("Trust: weak.")
+        expect(trust).to_contain_text(console.until_estimate(trust="weak")["trust_reason"])
         press("Do the one-minute check")()
         for level, word in [("low", "easy"), ("high", "hard")]:
             label(press(f"Start the {word} block"))

@@ -26,6 +26,16 @@ def test_options_beat_the_environment_which_beats_the_file(config, monkeypatch):
     assert (headset.models, headset.baseline_seconds) == (("workload",), 60)
 
 
+def test_a_fixed_baseline_is_set_for_all_headsets_or_for_one(tmp_path, monkeypatch):
+    path = tmp_path / "cogmeter.toml"
+    path.write_text(
+        '[[headsets]]\nstream = "a"\nfixed_baseline = true\n[[headsets]]\nstream = "b"\n'
+    )
+    assert [x.fixed_baseline for x in load_settings(path).headsets] == [True, False]
+    monkeypatch.setenv("COGMETER_FIXED_BASELINE", "on")
+    assert load_settings().headsets[0].fixed_baseline
+
+
 def test_variables_are_converted(monkeypatch):
     variables = {"MODELS": "a, b", "MAINS_HZ": "60", "LSL_OUT": "off", "STREAM": "", "ID": "7"}
     for name, value in variables.items():

@@ -66,6 +66,11 @@ def status_message(headset: HeadsetControl) -> Message:
         "recording": status.recording and asdict(status.recording),
         "baseline_seconds": headset.baseline_seconds,
         "models": [{"name": model.name, "kind": model.kind} for model in headset.models],
+        "tracked_models": [
+            x.name
+            for x in headset.models
+            if getattr(x.manifest, "tracking", None) and not headset.fixed_baseline
+        ],
         "trust": {
             model.name: headset.trust_in(model)._asdict()
             for model in headset.models

@@ -39,6 +39,7 @@ class Control:
         self.configured_models = headset.settings.models
         self.baseline_seconds = headset.settings.baseline_seconds
         self.window_seconds = headset.settings.window_seconds
+        self.fixed_baseline = headset.settings.fixed_baseline
         self._headset = headset
         self._outputs = outputs
         self._sittings = outputs.home.sittings

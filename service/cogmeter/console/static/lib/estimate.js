@@ -9,7 +9,7 @@ export const VERDICT_TONES = { works: "good", weak: "warn", "does not work": "ba
 const TRUST = {
   untested: { tone: "warn", advice: "Take the number as a hint only. Label your task or calibrate, to test it." },
   works: { tone: "good", advice: "The number followed this wearer’s load in a test." },
-  weak: { tone: "warn", advice: "The number is often wrong. Do not act on it alone." },
+  weak: { tone: "warn", advice: "Do not act on the number alone." },
   fails: { tone: "bad", advice: "Ignore the number. Check the fit, and let it learn or calibrate." },
 };
 
@@ -49,20 +49,32 @@ export function loadDisplay() {
   return { node, show };
 }
 
-/** How far to trust the figure. `show` takes an estimate's `trust`, and may be told why. */
+/** How far to trust the figure. `show` takes an estimate, and may be told more of why. */
 export function trustDisplay() {
   const [label, advice, why] = [el("strong"), el("span"), el("small", { class: "muted" })];
   const node = el("div", { hidden: true }, label, " ", advice, why);
-  function show(trust, reason = "") {
+  function show(estimate, reason = "") {
+    const trust = estimate?.trust;
     const words = TRUST[trust];
     node.hidden = !words;
     if (!words) return;
     node.className = `notice trust ${words.tone}`;
     setText(label, `Trust: ${trust}.`);
-    setText(advice, words.advice);
-    setText(why, reason);
+    // `weak` has several causes, each with its own remedy.
+    const cause = trust === "weak" ? estimate.trust_reason : "";
+    setText(advice, `${words.advice} ${cause}`.trim());
+    setText(why, reason === cause ? "" : reason);
   }
   return { node, show };
+}
+
+export const isTracked = (status, estimate) => Boolean(status?.tracked_models.includes(estimate?.model));
+
+/** How far the zero point has moved. It is empty where that is not measured, or there is no figure. */
+export function describeDrift(status, estimate, readout) {
+  if (!isTracked(status, estimate) || readout.value === null) return "";
+  const size = Math.abs(estimate.drift).toFixed(2);
+  return `Drift ${Number(size) ? estimate.drift > 0 ? "+" : "−" : ""}${size}`;
 }
 
 /** Of several workload models, the console follows the first. */

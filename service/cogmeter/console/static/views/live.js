@@ -1,7 +1,7 @@
 // One headset's load, now and over the last minutes, and whatever else its models report.
 import { card, notice, say } from "../lib/components.js";
 import { el, loadStyle, setText } from "../lib/dom.js";
-import { clashWarning, leadingModel, loadDisplay, describeLoad, trustDisplay } from "../lib/estimate.js";
+import { clashWarning, leadingModel, loadDisplay, describeDrift, describeLoad, trustDisplay } from "../lib/estimate.js";
 import { bandsCard } from "./live/bands.js";
 import { connectionsCard } from "./live/connections.js";
 import { controlsCard } from "./live/controls.js";
@@ -20,12 +20,12 @@ const NO_MODEL = { value: null, word: "No model", tone: "", reason: "No workload
 function nowCard(headsetId) {
   const [display, trust] = [loadDisplay(), trustDisplay()];
   const needle = el("span", { class: "needle" });
-  const reason = el("p", { class: "reason" });
+  const [reason, drift] = [el("p", { class: "reason" }), el("p", { class: "drift muted small" })];
   const node = card(`Mental load · ${headsetId}`, display.node,
     el("div", { class: "scale", "aria-hidden": "true" }, needle),
     el("div", { class: "row spread muted small", "aria-hidden": "true" },
       ["0 low", "0.5", "high 1"].map((text) => el("span", {}, text))),
-    reason, trust.node);
+    reason, drift, trust.node);
   node.classList.add("now");
   function show(readout) {
     display.show(readout);
@@ -33,7 +33,8 @@ function nowCard(headsetId) {
     needle.style.left = `${100 * readout.value}%`;
     setText(reason, readout.reason);
   }
-  return { node, show, showTrust: trust.show };
+  const showDrift = (text) => setText(drift, text && `${text}. The load allows for it.`);
+  return { node, show, showDrift, showTrust: trust.show };
 }
 
 export function mount(root, context) {
@@ -59,9 +60,10 @@ export function mount(root, context) {
     const hasNoModel = messages.status && !leadingModel(messages.status);
     const readout = hasNoModel ? NO_MODEL : describeLoad(estimate, (performance.now() - arrivedMs) / 1000);
     now.show(messages.status?.unlabelled_channels ? { ...readout, reason: UNLABELLED } : readout);
+    now.showDrift(describeDrift(messages.status, estimate, readout));
     // The status comes once a second, so its reason may be that of an earlier trust.
     const known = messages.status?.trust[estimate?.model];
-    now.showTrust(!hasNoModel && estimate?.trust, known?.level === estimate?.trust ? known?.reason : "");
+    now.showTrust(hasNoModel ? null : estimate, known?.level === estimate?.trust ? known?.reason : "");
     for (const each of [history, recording, labels, controls, connections]) each.node.classList.toggle("stale", !messages.connected);
     say(clash, clashWarning(messages.status), "warn");
     bands.tick();

@@ -1,7 +1,7 @@
 // Every headset on one page. One request a second serves any number of them.
 import { badge, notice, say } from "../lib/components.js";
 import { el, loadStyle, setText } from "../lib/dom.js";
-import { clashWarning, loadDisplay, describeLoad, SOURCE_LABELS, trustDisplay } from "../lib/estimate.js";
+import { clashWarning, loadDisplay, describeDrift, describeLoad, SOURCE_LABELS, trustDisplay } from "../lib/estimate.js";
 import { describeRecord } from "../lib/evidence.js";
 
 await loadStyle(new URL("overview.css", import.meta.url));
@@ -21,9 +21,10 @@ function tileFor(id) {
     const readout = describeLoad(estimate, sinceS + Math.max(status.silent_s, status.t - estimate?.t));
     display.show(readout);
     const evidence = status.labels[estimate?.model];
-    trust.show(estimate?.trust, evidence?.blocks ? `${describeRecord(evidence)}.` : "");
+    trust.show(estimate, evidence?.blocks ? `${describeRecord(evidence)}.` : "");
     setText(reason, status.unlabelled_channels ? "Its stream needs a montage." : readout.reason);
-    setText(stream, status.stream ?? (status.unlabelled_channels ? "" : "No stream"));
+    const name = status.stream ?? (status.unlabelled_channels ? "" : "No stream");
+    setText(stream, [name, describeDrift(status, estimate, readout)].filter(Boolean).join(" · "));
     say(clash, clashWarning(status), "warn");
     say(source, SOURCE_LABELS[status.source], "info");
     say(broker, status.broker_connected ? "" : "Broker not connected", "bad");

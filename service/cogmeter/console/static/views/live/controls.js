@@ -1,9 +1,14 @@
 // The baseline and the model, and the commands that change them.
 import { badge, button, card, notice, progress, say } from "../../lib/components.js";
-import { el } from "../../lib/dom.js";
+import { el, setText } from "../../lib/dom.js";
+import { isTracked } from "../../lib/estimate.js";
+
+const FIXED = "The load is measured against the baseline.";
+const TRACKED = "The load is measured from a zero point that starts at the baseline, and is then tracked. Drift is how far it has moved, where 1 is the distance from low to high.";
 
 export function controlsCard({ api, messages, path }) {
   const [bar, state, outcome] = [progress("Baseline"), badge("Waiting"), notice("")];
+  const meaning = el("p", { class: "muted small" });
   const choice = el("select", { "aria-label": "Model to use", onchange: () => (use.disabled = !choice.value) });
   const use = button("Use", () => command("model", { model: choice.value }, describeSwitch));
   const retake = button("Retake baseline", () => ask(true));
@@ -34,7 +39,9 @@ export function controlsCard({ api, messages, path }) {
     }
   }
 
-  function showBaseline({ baseline, state: signal }) {
+  function showBaseline(estimate) {
+    const { baseline, state: signal } = estimate;
+    setText(meaning, isTracked(messages.status, estimate) ? TRACKED : FIXED);
     bar.value = baseline;
     const leftS = Math.ceil((1 - baseline) * messages.status.baseline_seconds);
     if (baseline >= 1) say(state, "Complete", "good");
@@ -50,7 +57,7 @@ export function controlsCard({ api, messages, path }) {
   });
   const node = card(null,
     el("div", { class: "row spread" }, el("h2", {}, "Baseline"), state), bar,
-    el("p", { class: "muted small" }, "The load is measured against the baseline."), retake, question,
+    meaning, retake, question,
     el("div", { class: "switch" }, choice, use), outcome);
   return { node, showBaseline };
 }
