@@ -141,6 +141,7 @@ class TrustState(_Part):
     check: CheckState
     signal: SignalState
     cause: Cause | None
+    has_fallen: bool = False
 
 
 class State(_Part):

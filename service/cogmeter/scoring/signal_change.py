@@ -13,11 +13,12 @@ counts less in the directions in which those blocks differed, as from rest to wo
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
-from cogmeter.dsp.filters import HOP_SAMPLES, HOPS_PER_SECOND, WORKING_RATE_HZ
+from cogmeter.dsp.filters import HOPS_PER_SECOND, WORKING_RATE_HZ
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats
 from cogmeter.scoring.events import MOST_PATTERNS, Numbers, SignalState
@@ -27,9 +28,21 @@ _SEGMENT_HOPS = _SEGMENT_S * HOPS_PER_SECOND
 _WINDOW_HOPS = np.arange(0, _SEGMENT_HOPS - 3, 2)[:, None] + np.arange(HOPS_PER_SECOND)
 """Windows of 1 s that overlap by half."""
 _FEWEST_WINDOWS = 8
-_TAPER = np.hanning(WORKING_RATE_HZ)
 _BAND_EDGES_HZ = (4, 8, 11, 14, 20, 30)
 _N_BANDS = len(_BAND_EDGES_HZ) - 1
+_PHASES = (
+    2
+    * np.pi
+    * np.outer(range(_BAND_EDGES_HZ[0], _BAND_EDGES_HZ[-1]), range(WORKING_RATE_HZ))
+    / WORKING_RATE_HZ
+)
+_WAVES = (
+    (np.stack([np.cos(_PHASES), np.sin(_PHASES)], 1) * np.hanning(WORKING_RATE_HZ))
+    .reshape(-1, WORKING_RATE_HZ)
+    .astype(np.float32)
+)
+"""A tapered cosine and sine for each hertz, which for so few is quicker than an FFT."""
+_BAND_ROWS = [slice(*x) for x in pairwise(2 * (np.array(_BAND_EDGES_HZ) - _BAND_EDGES_HZ[0]))]
 _FEWEST_ELECTRODES, _MOST_ELECTRODES = 3, 16
 _COMPARED_SEGMENTS = 24
 _FEWEST_SEGMENTS = 3
@@ -90,13 +103,15 @@ class SignalComparison:
         if self._n_compared is None:
             return False
         self._n_compared += 1
+        if self._n_compared % _FEWEST_SEGMENTS:  # Comparing at every segment would cost too much.
+            return False
         latest = [x for _, x in self._latest]
         if self._n_compared >= _COMPARED_SEGMENTS:
             return not self._is_like(latest)
         # One minute shows too little of how a wearer varies, so like signal just after it is added.
         is_short = len(self._reference) < _COMPARED_SEGMENTS
         newest = latest[-_FEWEST_SEGMENTS:]
-        if is_short and self._n_compared % _FEWEST_SEGMENTS == 0 and self._is_like(newest):
+        if is_short and self._is_like(newest):
             self._reference.extend(newest)
         return False
 
@@ -136,22 +151,20 @@ def pattern_of(hops: Sequence[Hop], columns: np.ndarray) -> Floats:
     The pairs are the upper triangle, whose diagonal stands for the electrodes themselves. A pair
     that was unusable for half of the segment is NaN.
     """
-    samples_uv = np.array([x.samples_uv for x in hops])[..., columns]
+    samples_uv = np.array([x.samples_uv for x in hops], np.float32).take(columns, axis=2)
     is_usable = np.array([x.quality.usable for x in hops])[:, columns]
     is_usable[[x.quality.problem is not None for x in hops]] = False
-    usable = is_usable[_WINDOW_HOPS].all(axis=1).astype(float)
-    windows_uv = samples_uv[_WINDOW_HOPS].reshape(len(usable), HOPS_PER_SECOND * HOP_SAMPLES, -1)
-    spectra = np.fft.rfft(windows_uv.transpose(0, 2, 1) * _TAPER)
-    spectra = spectra[..., : _BAND_EDGES_HZ[-1]] * usable[..., None]
-    powers = []
-    for low_hz, high_hz in pairwise(_BAND_EDGES_HZ):
-        band = spectra[..., low_hz:high_hz]
-        own = (abs(band) ** 2).sum(axis=2).T @ usable
-        rows = band.transpose(1, 0, 2).reshape(len(columns), -1)
-        powers.append(own + own.T - 2 * (rows @ rows.conj().T).real + np.diag(np.diag(own)))
+    usable = is_usable[_WINDOW_HOPS].all(axis=1).astype(np.float32)
+    windows_uv = samples_uv[_WINDOW_HOPS].reshape(len(usable), WORKING_RATE_HZ, -1)
+    spectra = (_WAVES @ windows_uv * usable[:, None]).astype(float)
+    bands = [spectra[:, rows] for rows in _BAND_ROWS]
+    # Each electrode's power, in the windows in which each other one is usable too.
+    own = np.array([np.einsum("wfe,wfe->ew", x, x) for x in bands]) @ usable
+    shared = np.array([x.T @ x for x in (x.reshape(-1, len(columns)) for x in bands)])
+    powers = own + own.transpose(0, 2, 1) - shared * (2 - np.eye(len(columns)))
     n_windows = usable.T @ usable
     n_windows[n_windows < _FEWEST_WINDOWS] = np.nan
-    first, second = np.triu_indices(len(columns))
+    first, second = _pairs(len(columns))
     pattern: Floats = np.log(np.maximum(powers, 1e-6) / n_windows).astype(np.float32)
     return pattern[:, first, second]
 
@@ -161,7 +174,7 @@ def distance(reference: Floats, latest: Floats, level_weight: float) -> float:
 
     Both are (n_segments, n_bands, n_pairs). It is 0 if too few electrodes are usable in both.
     """
-    pairs = np.array(np.triu_indices(math.isqrt(2 * reference.shape[2])))
+    pairs = _pairs(math.isqrt(2 * reference.shape[2]))
     is_known = np.all([np.isfinite(x[:, 0]).mean(axis=0) > 0.5 for x in (reference, latest)], 0)
     reference, latest, pairs = reference[..., is_known], latest[..., is_known], pairs[:, is_known]
     electrodes = np.unique(pairs)
@@ -190,6 +203,11 @@ def distance(reference: Floats, latest: Floats, level_weight: float) -> float:
     # A short reference explains less of the wearer's own changes, and so does one of a large cap.
     limit = (0.43 + 0.9 / len(reference)) * max(len(electrodes) / 8, 1) ** (1 / 6)
     return float(size / limit)
+
+
+@cache
+def _pairs(n_electrodes: int) -> np.ndarray:
+    return np.array(np.triu_indices(n_electrodes))
 
 
 def _median(values: Floats) -> Floats:

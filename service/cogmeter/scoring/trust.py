@@ -126,6 +126,8 @@ class TrustTracker:
         self._last_block: Message | None = None
         self.check, self._signal = Check(), SignalComparison(1, is_tracked=False)
         self._cause: Cause | None = None
+        self._has_fallen = False
+        """`works` fell with no block against it, so it stands as a verdict would, for a check."""
         self.trust = Trust("untested", "")
         self._logged: TrustLevel | str | None = None
         self._review()
@@ -169,6 +171,7 @@ class TrustTracker:
         """Turns `works` into `weak` until a check has passed. It is cheap to call at every hop."""
         if self.trust.level == "works":
             self.check, self._cause = Check(), cause
+            self._has_fallen = True
             self._review()
 
     def set_wearer(self, wearer: str | None) -> None:
@@ -235,7 +238,12 @@ class TrustTracker:
     def state(self) -> tuple[CollectorState, HistoryState, TrustState]:
         """The present wearer's blocks, open and finished. Call `start_session` first."""
         assert self._history
-        trust = TrustState(check=self.check.state(), signal=self._signal.state(), cause=self._cause)
+        trust = TrustState(
+            check=self.check.state(),
+            signal=self._signal.state(),
+            cause=self._cause,
+            has_fallen=self._has_fallen,
+        )
         return self._collector.state(), self._history.state(), trust
 
     def restore(self, state: State, shift_s: float) -> None:
@@ -248,7 +256,7 @@ class TrustTracker:
         if state.trust:
             self.check.restore(state.trust.check, shift_s)
             self._signal.restore(state.trust.signal, shift_s)
-            self._cause = state.trust.cause
+            self._cause, self._has_fallen = state.trust.cause, state.trust.has_fallen
         else:  # Such a file has only the loads of its check, and they alone decided then.
             self.check.n_blocks = len(self._scores_of_session())
             if has_right_boundary(
@@ -264,6 +272,7 @@ class TrustTracker:
     def _select_history(self, layout: Layout) -> LabelHistory:
         key = _person_id(self._wearer), layout.name
         history = self._histories.pop(key, None)
+        self._has_fallen &= history is self._history
         self._history = history or LabelHistory(self.model, layout, is_own=self._tests_hold())
         self._histories[key] = self._history
         if len(self._histories) > _MOST_HISTORIES:
@@ -305,6 +314,7 @@ class TrustTracker:
         history = self._history
         scores = history.scores if history else []
         evidence = weigh(scores, history.n_earlier if history else 0)
+        self._has_fallen &= not evidence.is_against
         did_work = self.trust.level == "works"
         self.trust, check = self._decide(evidence, scores)
         if self.trust.level == "works":
@@ -367,8 +377,8 @@ class TrustTracker:
         stored = self._from_verdict()
         n_right = sum(x.is_right for x in scores)
         record = f"It was right on {n_right} of {len(scores)} labelled blocks."
-        level = earned_level(stored.level, evidence)
-        is_from_blocks = level == evidence.level and bool(scores)
+        level = earned_level("works" if self._has_fallen else stored.level, evidence)
+        is_from_blocks = (level == evidence.level or level != stored.level) and bool(scores)
         trust = Trust(level, record if is_from_blocks else stored.reason)
         # A model keeps its ranking from one session to the next, and loses its boundary.
         if trust.level != "works" or (check := self._check_result()) == "passed":
