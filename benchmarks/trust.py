@@ -42,7 +42,7 @@ CAPS = {
     "16": "Fp1 Fp2 F3 Fz F4 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 Oz",
     "8": "Fz C3 Cz C4 Pz P7 Oz P8",
 }
-CYCLE_HOPS, STEP_HOPS, FULL_HOPS = 16, 96, 864
+CYCLE_HOPS, STEP_HOPS, FULL_HOPS = 16, 96, 1056
 """Repeated signal is cut to whole cycles. It is compared at each step, once there is enough."""
 Span = tuple[float, float]
 
@@ -182,9 +182,7 @@ def sessions(data: Path) -> Iterator[tuple[str, str, Signal, list[Span], list[Fl
     """Each session's set, person, signal and tested blocks, and the person's other signal."""
     for path in sorted(data.glob("sequences/*-1.edf")):
         own = Signal(path)
-        for name, stop_s in (("sequences, check", 105), ("sequences, 6 blocks", 225)):
-            blocks = [(x, x + 30.0) for x in range(45, stop_s, 30)]
-            yield name, path.stem, own, blocks, [own.cut((stop_s, 900))]
+        yield "sequences, check", path.stem, own, [(45, 75), (75, 105)], [own.cut((105, 900))]
     for path in sorted(data.glob("arithmetic/*-rest.edf")):
         own = Signal(path, path.with_name(path.name.replace("rest", "task")))
         rest_s = len(own.uv) / own.info.rate_hz - 62

@@ -105,6 +105,13 @@ def test_works_stands_through_one_level_artefacts_and_a_dead_electrode(level, ch
     assert levels(session.play(level, 300, change)) == ["works"]
 
 
+def test_minutes_of_artefact_are_a_change_and_minutes_of_lost_samples_are_not():
+    session, rng = Session(), np.random.default_rng(0)
+    assert levels(session.play("low", 260, lambda x: x * np.nan)) == ["works"]
+    assert levels(session.play("high", 200, lambda x: rng.normal(x, 80))) == ["works"]
+    assert levels(session.play("high", 60, lambda x: rng.normal(x, 80))) == ["works", "weak"]
+
+
 def test_the_fall_does_not_depend_on_chunks():
     first, second = (Session(chunk_s=x).play("high", 230, other_head) for x in (1000, 0.37))
     assert first == second

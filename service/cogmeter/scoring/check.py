@@ -23,7 +23,7 @@ CheckResult = Literal["due", "doubtful", "failed", "passed"]
 # of 1 to 1.5. Between rest and work, a model that works has a median of 3.
 _LEAST_VARIANCE = 0.1
 _NEUTRAL_SEPARATION, _LARGEST_SEPARATION = 1.5, 4.0
-_SUM_NEEDED = 0.9
+_SUM_NEEDED = 1.0
 """Of the separations less the neutral one, from the first pair on."""
 _COST_OF_TRIES = 1.5
 _DOUBTFUL_SEPARATION = 0.5

@@ -133,6 +133,7 @@ class SignalState(_Part):
     latest: list[tuple[_Seconds, Numbers]] = Field(max_length=MOST_PATTERNS)
     reference: list[Numbers] = Field(max_length=MOST_PATTERNS)
     n_compared: _Count | None
+    n_spoilt: _Count = 0
 
 
 class TrustState(_Part):

@@ -5,9 +5,12 @@ each electrode and of the difference between each two. It depends on the head an
 electrodes lie, and little on the task. No value rests on more than two electrodes, so one that
 fails costs only its own.
 
-The median pattern of the last 24 clean segments is compared with the *reference*: the patterns of
+The median pattern of the last 24 usable segments is compared with the *reference*: the patterns of
 the blocks that tested the model. The difference is measured against the reference's own spread, and
 counts less in the directions in which those blocks differed, as from rest to work.
+
+Signal that arrives but stays unusable for four minutes is unlike the reference too. Another wearer
+can be far over the limits for artefacts, which the baseline set.
 """
 
 import math
@@ -20,6 +23,7 @@ import numpy as np
 
 from cogmeter.dsp.filters import HOPS_PER_SECOND, WORKING_RATE_HZ
 from cogmeter.dsp.preprocessing import Hop
+from cogmeter.dsp.quality import FLAT, MISSING, MUSCLE
 from cogmeter.eeg import Floats
 from cogmeter.scoring.events import MOST_PATTERNS, Numbers, SignalState
 
@@ -29,24 +33,21 @@ _WINDOW_HOPS = np.arange(0, _SEGMENT_HOPS - 3, 2)[:, None] + np.arange(HOPS_PER_
 """Windows of 1 s that overlap by half."""
 _FEWEST_WINDOWS = 8
 _BAND_EDGES_HZ = (4, 8, 11, 14, 20, 30)
-_N_BANDS = len(_BAND_EDGES_HZ) - 1
-_PHASES = (
-    2
-    * np.pi
-    * np.outer(range(_BAND_EDGES_HZ[0], _BAND_EDGES_HZ[-1]), range(WORKING_RATE_HZ))
-    / WORKING_RATE_HZ
+_N_BANDS, _N_SLOW_BANDS = len(_BAND_EDGES_HZ) - 1, 3
+_MILD_MUSCLE_UV = 8.0
+_CYCLES = np.outer(
+    range(_BAND_EDGES_HZ[0], _BAND_EDGES_HZ[-1]), np.arange(0, 1, 1 / WORKING_RATE_HZ)
 )
-_WAVES = (
-    (np.stack([np.cos(_PHASES), np.sin(_PHASES)], 1) * np.hanning(WORKING_RATE_HZ))
-    .reshape(-1, WORKING_RATE_HZ)
-    .astype(np.float32)
-)
-"""A tapered cosine and sine for each hertz, which for so few is quicker than an FFT."""
+_TAPER = np.hanning(WORKING_RATE_HZ) * 4 / math.sqrt(3) / WORKING_RATE_HZ
+_WAVES = np.array([f(2 * np.pi * x) * _TAPER for x in _CYCLES for f in (np.cos, np.sin)], "f4")
+"""A cosine and a sine for each hertz, which for so few is quicker than an FFT. The squares of their
+products with a window add up to its power in µV²."""
 _BAND_ROWS = [slice(*x) for x in pairwise(2 * (np.array(_BAND_EDGES_HZ) - _BAND_EDGES_HZ[0]))]
 _FEWEST_ELECTRODES, _MOST_ELECTRODES = 3, 16
 _COMPARED_SEGMENTS = 24
 _FEWEST_SEGMENTS = 3
 _MOST_SEGMENTS_OF_A_BLOCK = 6
+_MOST_SPOILT_SEGMENTS = 30
 
 # These and the limit in `distance` were chosen on screen-tasks.
 _LEAST_VARIANCE = 0.05
@@ -65,10 +66,12 @@ class SignalComparison:
         self._hops: deque[Hop] = deque(maxlen=_SEGMENT_HOPS)
         self._n_hops = 0
         self._latest: deque[tuple[float, Floats]] = deque(maxlen=_COMPARED_SEGMENTS)
-        """Each clean segment's middle in seconds, and its pattern."""
+        """Each usable segment's middle in seconds, and its pattern."""
         self._reference: deque[Floats] = deque(maxlen=MOST_PATTERNS)
         self._n_compared: int | None = None
         """The segments since `start`. None while the reference is being gathered."""
+        self._n_spoilt = 0
+        """Rises with each segment that is mostly artefact, and falls faster with each other one."""
 
     def start(self) -> None:
         """The blocks so far have shown that the model works. Comparing begins."""
@@ -78,7 +81,7 @@ class SignalComparison:
     def forget(self) -> None:
         """Drops the reference, and gathers another from the blocks to come."""
         self._reference.clear()
-        self._n_compared = None
+        self._n_compared, self._n_spoilt = None, 0
 
     def add_block(self, start_s: float, stop_s: float, *, is_right: bool) -> None:
         """After `start`, only a right block on like signal renews the reference."""
@@ -96,10 +99,19 @@ class SignalComparison:
         self._n_hops = (self._n_hops + 1) % _SEGMENT_HOPS
         if self._n_hops or len(self._hops) < _SEGMENT_HOPS:
             return False
+        if self._n_compared is not None:
+            self._n_spoilt = (
+                self._n_spoilt + 1 if _is_spoilt(self._hops) else max(self._n_spoilt - 3, 0)
+            )
+        return (
+            self._add(hop.newest_time_s - _SEGMENT_S / 2) or self._n_spoilt >= _MOST_SPOILT_SEGMENTS
+        )
+
+    def _add(self, time_s: float) -> bool:
         pattern = pattern_of(self._hops, self._columns)
         if np.isnan(pattern).all():
             return False
-        self._latest.append((hop.newest_time_s - _SEGMENT_S / 2, pattern))
+        self._latest.append((time_s, pattern))
         if self._n_compared is None:
             return False
         self._n_compared += 1
@@ -127,6 +139,7 @@ class SignalComparison:
             latest=[(t, Numbers.of(x)) for t, x in self._latest],
             reference=[Numbers.of(x) for x in self._reference],
             n_compared=self._n_compared,
+            n_spoilt=self._n_spoilt,
         )
 
     def restore(self, state: SignalState, shift_s: float) -> None:
@@ -134,15 +147,25 @@ class SignalComparison:
 
         def loaded(stored: Numbers) -> Floats:
             pattern = stored.array(_N_BANDS, math.comb(len(self._columns) + 1, 2))
-            if np.any(abs(pattern) > 100) or np.any(np.isnan(pattern) != np.isnan(pattern[0])):
+            if np.any(abs(pattern) > 100):
                 raise ValueError("a pattern of the signal holds impossible values")
             return pattern
 
-        self._n_hops, self._n_compared = state.n_hops, state.n_compared
+        self._n_hops, self._n_compared, self._n_spoilt = (
+            state.n_hops,
+            state.n_compared,
+            state.n_spoilt,
+        )
         self._reference = deque(map(loaded, state.reference), MOST_PATTERNS)
         self._latest = deque(
             ((t + shift_s, loaded(x)) for t, x in state.latest), _COMPARED_SEGMENTS
         )
+
+
+def _is_spoilt(hops: Sequence[Hop]) -> bool:
+    """Lost samples and a silent amplifier are a gap, which says nothing of the wearer."""
+    faults = (x.quality.faults for x in hops if x.quality.problem)
+    return sum(not (x[MISSING] | x[FLAT]).all() for x in faults) > len(hops) / 2
 
 
 def pattern_of(hops: Sequence[Hop], columns: np.ndarray) -> Floats:
@@ -152,21 +175,37 @@ def pattern_of(hops: Sequence[Hop], columns: np.ndarray) -> Floats:
     that was unusable for half of the segment is NaN.
     """
     samples_uv = np.array([x.samples_uv for x in hops], np.float32).take(columns, axis=2)
-    is_usable = np.array([x.quality.usable for x in hops])[:, columns]
-    is_usable[[x.quality.problem is not None for x in hops]] = False
-    usable = is_usable[_WINDOW_HOPS].all(axis=1).astype(np.float32)
-    windows_uv = samples_uv[_WINDOW_HOPS].reshape(len(usable), WORKING_RATE_HZ, -1)
-    spectra = (_WAVES @ windows_uv * usable[:, None]).astype(float)
-    bands = [spectra[:, rows] for rows in _BAND_ROWS]
+    windows_uv = samples_uv[_WINDOW_HOPS].reshape(len(_WINDOW_HOPS), WORKING_RATE_HZ, -1)
+    spectra = (_WAVES @ windows_uv).astype(float)
+    usable = _usable(hops, columns, np.sqrt((spectra[:, _BAND_ROWS[-1]] ** 2).sum(axis=1)))
+    bands = [spectra[:, rows] * x[:, None] for rows, x in zip(_BAND_ROWS, usable, strict=True)]
     # Each electrode's power, in the windows in which each other one is usable too.
     own = np.array([np.einsum("wfe,wfe->ew", x, x) for x in bands]) @ usable
     shared = np.array([x.T @ x for x in (x.reshape(-1, len(columns)) for x in bands)])
     powers = own + own.transpose(0, 2, 1) - shared * (2 - np.eye(len(columns)))
-    n_windows = usable.T @ usable
+    n_windows = usable.transpose(0, 2, 1) @ usable
     n_windows[n_windows < _FEWEST_WINDOWS] = np.nan
     first, second = _pairs(len(columns))
     pattern: Floats = np.log(np.maximum(powers, 1e-6) / n_windows).astype(np.float32)
     return pattern[:, first, second]
+
+
+def _usable(hops: Sequence[Hop], columns: np.ndarray, beta_uv: Floats) -> Floats:
+    """(n_bands, n_windows, n_electrodes), 1 or 0. `beta_uv` is the last band's amplitude.
+
+    Another wearer's ordinary tension can be over the limits that the baseline set for muscle. So
+    that they do not go unnoticed, muscle as mild as that leaves the slow bands usable.
+    """
+    faults = np.array([x.quality.faults for x in hops]).take(columns, axis=2)
+    is_spoilt = np.array([[x.quality.problem is not None] for x in hops])
+    is_clean = ~(faults.any(axis=1) | is_spoilt)[_WINDOW_HOPS].any(axis=1)
+    usable = np.tile(is_clean, (_N_BANDS, 1, 1))
+    if is_spoilt.any():
+        is_mild = np.median(beta_uv, axis=1, keepdims=True) < _MILD_MUSCLE_UV
+        is_lost = np.delete(faults, MUSCLE, axis=1).any(axis=1)
+        is_lost |= is_spoilt & (is_lost.mean(axis=1, keepdims=True) > 1 / 4)
+        usable[:_N_SLOW_BANDS] |= is_mild & ~is_lost[_WINDOW_HOPS].any(axis=1)
+    return usable.astype(float)
 
 
 def distance(reference: Floats, latest: Floats, level_weight: float) -> float:
@@ -180,7 +219,11 @@ def distance(reference: Floats, latest: Floats, level_weight: float) -> float:
     electrodes = np.unique(pairs)
     if len(electrodes) < _FEWEST_ELECTRODES:
         return 0.0
-    changes = np.vstack([reference, _median(latest)[None]]) - np.nanmean(reference, axis=0)
+    bands = np.all([np.isfinite(x).mean(axis=(0, 2)) > 0.5 for x in (reference, latest)], 0)
+    reference, latest = reference[:, bands], latest[:, bands]
+    centre = np.nansum(reference, axis=0) / np.isfinite(reference).sum(axis=0).clip(1)
+    centre[np.isnan(reference).all(axis=0)] = np.nan
+    changes = np.vstack([reference, _median(latest)[None]]) - centre
     changes[np.isnan(changes)] = 0
     if len(electrodes) > _FEWEST_ELECTRODES + 1:
         # One electrode may have gone bad in a way that the quality check does not see.
@@ -194,14 +237,14 @@ def distance(reference: Floats, latest: Floats, level_weight: float) -> float:
     weights /= weights.sum()
     changes = changes - (1 - level_weight) * (changes @ weights)[..., None]
     changes /= np.sqrt((changes[:-1] ** 2).sum(axis=0) / (len(reference) - 1) + _LEAST_VARIANCE)
-    table = (changes * np.sqrt(weights)).reshape(len(changes), _N_BANDS * len(weights))
+    table = (changes * np.sqrt(weights)).reshape(len(changes), -1)
     usual, change = table[:-1], table[-1]
     gram = usual @ usual.T
     ridge = (np.trace(gram) / len(gram) + 1e-9) * np.eye(len(gram))
     unexplained = change - np.linalg.solve(gram + ridge, usual @ change) @ usual
-    size = (abs(unexplained).reshape(_N_BANDS, -1) @ np.sqrt(weights)).mean()
+    size = (abs(unexplained).reshape(-1, len(weights)) @ np.sqrt(weights)).mean()
     # A short reference explains less of the wearer's own changes, and so does one of a large cap.
-    limit = (0.43 + 0.9 / len(reference)) * max(len(electrodes) / 8, 1) ** (1 / 6)
+    limit = (0.4 + 0.85 / len(reference)) * max(len(electrodes) / 8, 1) ** (1 / 6)
     return float(size / limit)
 
 
