@@ -170,12 +170,19 @@ def test_a_wearer_who_does_not_respond_changes_no_model(wear):
 
 
 @pytest.mark.parametrize(
-    ("responds", "skips", "trust"),
-    [(True, False, "works"), (True, True, "weak"), (False, False, "weak")],
+    ("responds", "skips", "is_doubtful", "trust"),
+    [
+        (True, False, False, "works"),
+        (True, False, True, "works"),
+        (True, True, False, "weak"),
+        (False, False, False, "weak"),
+    ],
 )
 def test_a_returning_person_goes_live_and_only_a_passed_check_gives_works(
-    wear, responds, skips, trust
+    wear, monkeypatch, responds, skips, is_doubtful, trust
 ):
+    if is_doubtful:  # More than one pair can give.
+        monkeypatch.setattr("cogmeter.scoring.check._SUM_NEEDED", 2.6)
     sample = Path(__file__).parents[1] / "stored" / "format-2" / "person"
     shutil.copytree(sample, people.folder_of("Ann"))
     stored = best_model("Ann").calibration
@@ -203,6 +210,8 @@ def test_a_returning_person_goes_live_and_only_a_passed_check_gives_works(
         state = await take_part(headset, calibration)
         assert (state["step"], state["evidence"]["trust"]) == ("live", trust)
         assert headset.latest() == (stored.model.stem, trust)
+        if trust == "works":
+            assert state["blocks_done"] == (4 if is_doubtful else 2)
 
     asyncio.run(scene())
     assert stored.model.read_bytes() == saved
