@@ -17,7 +17,7 @@ from playwright.sync_api import sync_playwright
 DOCS = Path(__file__).resolve().parent
 sys.path.insert(0, str(DOCS.parent / "tests"))
 
-from support.browser import ARGUMENTS  # noqa: E402
+from support.browser import ARGUMENTS, PROGRAMS  # noqa: E402
 from support.guides import Guide, press, until_printed  # noqa: E402
 
 PATIENCE_MS = 240_000
@@ -49,7 +49,7 @@ def adaptive_console(guide, page):
 def workload_study(guide, page):
     demo = guide.start()
     until_printed(demo, "Console")
-    visit(page, guide.addresses[0], 1200, 560)
+    visit(page, guide.addresses[0], 1200, 596)
     page.get_by_text("Right on 8 of").first.wait_for()
     page.wait_for_timeout(9000)  # Until the load has followed the next block.
     save(page.screenshot(), "console.png")
@@ -92,7 +92,7 @@ def main():
     }
     if unknown := set(sys.argv[1:]) - set(guides):
         sys.exit(f"There is no guide {unknown.pop()}. Name any of {', '.join(guides)}, or none.")
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    program = next(filter(None, map(shutil.which, PROGRAMS)), None)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=ARGUMENTS)
         for name in sys.argv[1:] or guides:
