@@ -31,7 +31,7 @@ import cogmeter
 from cogmeter import Chunk, Model, Pipeline, SignalInfo, load_model, open_recording
 from cogmeter.eeg import Floats, Marker
 from cogmeter.models.layouts import best_layout, population_layouts
-from cogmeter.models.manifest import LONGEST_WINDOW_S, Manifest
+from cogmeter.models.manifest import LONGEST_WINDOW_S, Manifest, Tracking
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
 from cogmeter.training.datasets.manifest import Row, read_manifest
@@ -49,6 +49,7 @@ NEAR_THE_EYES = ("Fp1", "Fp2", "F7", "F8")
 WINDOWS_S = (2, 4, 10)
 SECTIONS = ("caps", "eyes", "task-baseline", "windows", "idle", "nback", "arithmetic", "personal")
 HEADINGS = ("All estimates: accuracy / AUC", "From 10 s: accuracy / AUC", "Brier", "Withheld")
+FOLLOWING = ("Time to follow: quartiles", "Changes followed", "False switches a minute")
 
 Cap = tuple[str, ...]
 
@@ -75,6 +76,12 @@ Runs = dict[str, list[Run]]
 """By model."""
 
 
+def fixed(model: Model) -> Model:
+    """The model as `--fixed-baseline` runs it, under a name of its own."""
+    changes = {"name": f"{model.name} --fixed-baseline", "tracking": None}
+    return replace(model, manifest=model.manifest.model_copy(update=changes))
+
+
 def play(
     models: Sequence[Model],
     info: SignalInfo,
@@ -86,7 +93,10 @@ def play(
     labels: Sequence[Marker] = (),
 ) -> Runs:
     pipeline = Pipeline(
-        models, baseline_seconds=baseline_s, window_seconds=window_s, learn=bool(labels)
+        [*models, *(fixed(x) for x in models if x.manifest.tracking)],
+        baseline_seconds=baseline_s,
+        window_seconds=window_s,
+        learn=bool(labels),
     )
     rows = defaultdict(list)
     pipeline.begin(info)
@@ -172,8 +182,9 @@ def cells(runs: Sequence[Run]) -> list[str]:
 
 
 def following(runs: Sequence[Run]) -> list[str]:
-    """The median time until `level` follows a change between rest and task, of the changes before
-    which it was right. One that it misses for the whole next block counts as endless."""
+    """The time until `level` follows a change between rest and task, of the changes before
+    which it was right. One that it misses for the whole next block counts as endless.
+    A false switch is one to the wrong level of its block."""
     delays_s = []
     for run in runs:
         for before, after in zip(run.blocks, run.blocks[1:], strict=False):
@@ -182,13 +193,24 @@ def following(runs: Sequence[Run]) -> list[str]:
                 inside = (run.times_s >= after.start_s) & (run.times_s < after.stop_s)
                 followed_s = run.times_s[inside & (run.level == after.is_high)]
                 delays_s.append(followed_s.min(initial=np.inf) - after.start_s)
-    median_s = np.median(delays_s or [np.inf])
-    flips = [np.abs(np.diff(x.level[~np.isnan(x.level)])).sum() * 60 / x.times_s[-1] for x in runs]
+    quartiles_s = np.quantile(delays_s or [np.inf], [0.25, 0.5, 0.75], method="lower")
     return [
-        f"{median_s:.1f} s" if np.isfinite(median_s) else "-",
+        " / ".join(f"{x:.1f} s" if np.isfinite(x) else "-" for x in quartiles_s),
         f"{np.isfinite(delays_s).sum()} of {len(delays_s)}",
-        f"{np.mean(flips):.1f}",
+        f"{np.mean([false_switches(x) for x in runs]):.2f}",
     ]
+
+
+def false_switches(run: Run) -> float:
+    """Per minute."""
+    times_s, level = (x[~np.isnan(run.level)] for x in (run.times_s, run.level))
+    switches = np.flatnonzero(np.diff(level)) + 1
+    n_false = sum(
+        start_s <= times_s[n] < stop_s and level[n] != is_high
+        for n in switches
+        for is_high, start_s, stop_s in run.blocks
+    )
+    return 60 * n_false / sum(x.stop_s - x.start_s for x in run.blocks)
 
 
 def offset_to_gap(runs: Sequence[Run]) -> float:
@@ -270,6 +292,7 @@ class Population:
                 window_s=spec.window_s,
                 features=spec.settings,
                 layouts=[layout],
+                tracking=Tracking.of({layout.name: fitted.gap}),
             )
             self._fitted[name, cap, fold] = Model(manifest, members)
         return self._fitted[name, cap, fold]
@@ -319,11 +342,11 @@ class Benchmark:
             cap = tuple(text.split())
             by_cap[text] = gather(play_session(y, x, cap) for x, y in self.screen.left_out(cap))
         rows = (
-            [text, f"`{name}`", *cells(runs[name])]
+            [text, f"`{name}`", *cells(runs[name]), *following(runs[name])]
             for text, runs in by_cap.items()
-            for name in ("workload", "plain")
+            for name in runs
         )
-        show("screen-tasks", ("Electrodes", "Model", *HEADINGS), rows)
+        show("screen-tasks", ("Electrodes", "Model", *HEADINGS, *FOLLOWING), rows)
 
     def eyes(self) -> None:
         cap = tuple(x for x in self.open("screen-tasks").channels if x not in NEAR_THE_EYES)
@@ -345,8 +368,7 @@ class Benchmark:
             played = self.on_all_electrodes if is_own else self.with_window(seconds)
             for name, runs in played.items():
                 rows.append([f"{seconds} s", f"`{name}`", *cells(runs), *following(runs)])
-        more = ("Median time to follow", "Changes followed", "Changes of level a minute")
-        show("screen-tasks, by window", ("Window", "Model", *HEADINGS, *more), rows)
+        show("screen-tasks, by window", ("Window", "Model", *HEADINGS, *FOLLOWING), rows)
 
     def idle(self) -> None:
         rows = []

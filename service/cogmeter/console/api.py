@@ -67,9 +67,7 @@ def status_message(headset: HeadsetControl) -> Message:
         "baseline_seconds": headset.baseline_seconds,
         "models": [{"name": model.name, "kind": model.kind} for model in headset.models],
         "tracked_models": [
-            x.name
-            for x in headset.models
-            if getattr(x.manifest, "tracking", None) and not headset.fixed_baseline
+            x.name for x in headset.models if x.manifest.tracking and not headset.fixed_baseline
         ],
         "trust": {
             model.name: headset.trust_in(model)._asdict()

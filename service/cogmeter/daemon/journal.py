@@ -19,7 +19,7 @@ from pydantic import JsonValue
 from cogmeter.eeg import Chunk
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model, is_built_in, load_model, shipped_models
-from cogmeter.models.manifest import FORMAT_VERSION, PersonRef
+from cogmeter.models.manifest import PersonRef
 from cogmeter.models.validation import Validation, Verdict
 from cogmeter.scoring import events
 from cogmeter.scoring.events import Event, Numbers, RecordedModel, wearer_alias
@@ -218,7 +218,7 @@ def _nameless_bundle(model: Model, alias: str | None) -> str:
         )
         evaluation[model.manifest.layouts[0].name] = nameless.as_entry()
     changes = {
-        "format": FORMAT_VERSION,
+        "format": max(model.manifest.format, 2),  # The first that can name a person.
         "person": PersonRef(id=PersonRef.digest(alias)) if alias else None,
         "evaluation": evaluation,
         "provenance": {},

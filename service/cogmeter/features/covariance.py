@@ -223,6 +223,9 @@ class TangentExtractor(Extractor):
         self._equal_noise = settings.equal_noise
         self._spectra = BandSpectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
         self.n_features = len(settings.bands_hz) * n_channels * (n_channels + 3) // 2
+        self.log_power = slice(
+            self.n_features - len(settings.bands_hz) * n_channels, self.n_features
+        )
         self.appends_blinking = settings.blinking
         self.n_features += settings.blinking
 
@@ -277,6 +280,9 @@ class LogEuclideanExtractor(Extractor):
         self._shrinkage = settings.shrinkage
         self._spectra = BandSpectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
         self._n_changes = len(settings.bands_hz) * n_channels * (n_channels + 3) // 2
+        self.log_power = slice(
+            self._n_changes - len(settings.bands_hz) * n_channels, self._n_changes
+        )
         self.appends_blinking = settings.blinking
         self.n_features = 2 * self._n_changes + 1 + settings.blinking
         self._kept: tuple[Floats, bytes, Floats, Floats] | None = None

@@ -42,7 +42,8 @@ class Extractor(ABC):
     appends_newest = False
     """Whether the window's features are followed by those of the segment that has just ended, or
     by zeros if it was not clean. `n_features` then counts both."""
-
+    log_power = slice(None)
+    """Which features are changes in log power, from which drift is judged."""
     appends_blinking = False
     """Whether the last feature is how much the wearer blinks. `n_features` then counts it."""
 

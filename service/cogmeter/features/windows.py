@@ -19,6 +19,16 @@ from cogmeter.features.extractor import FeatureSettings
 FIRST_WINDOW_HOPS = 14
 """A window starts this short and grows to its full length."""
 _FEWEST_CLEAN_HOPS = 11
+SEGMENT_SHARE = 0.15
+"""How much of a window one segment replaces in `FeatureWindow.towards_newest`."""
+
+
+class _Extracted(NamedTuple):
+    window: Floats
+    baseline: Floats
+    usable: Bools
+    fullness: float
+    features: Floats
 
 
 class FeatureWindow:
@@ -37,7 +47,7 @@ class FeatureWindow:
         trained_window_s: float = 0.0,
     ) -> None:
         self._extractor = settings.extractor(len(columns))
-        self.n_features = self._extractor.n_features
+        self.n_features, self.log_power = self._extractor.n_features, self._extractor.log_power
         self._columns = np.array([column or 0 for column in columns])
         self._present = np.array([column is not None for column in columns])
         segment_hops = self._extractor.segment_hops
@@ -58,10 +68,11 @@ class FeatureWindow:
         self._prefilter = None if sections is None else CausalFilter(sections)
         self._window = SlidingPool(self._n_slots, len(self._columns))
         self._clean_hops.clear()
+        self._last: _Extracted | None = None
 
     def retake_baseline(self) -> None:
         self._blinking.retake_baseline()
-        self._baseline = GrowingPool()
+        self._baseline, self._last = GrowingPool(), None
 
     def push(self, hop: Hop) -> None:
         """Moves the window on, and summarises the segment that ends here if it is clean."""
@@ -99,6 +110,7 @@ class FeatureWindow:
         overlap = self._extractor.segment_hops / 2  # a run of segments reaches past its middles
         fullness = (window.n_segments + overlap) / (self._n_when_full + overlap)
         features = self._extractor.features(window.mean, baseline.mean, usable, fullness)
+        self._last = _Extracted(window.mean, baseline.mean, usable, fullness, features)
         if self._extractor.appends_newest:
             newest = np.zeros_like(features)
             if self._newest:
@@ -111,6 +123,21 @@ class FeatureWindow:
         if self._extractor.appends_blinking:
             features = np.concatenate((features, [self._blinking.feature()]))
         return features
+
+    def towards_newest(self) -> Floats | None:
+        """How the last `features` change if the newest segment replaces part of their window.
+
+        One segment is too short for features of its own: its covariances are singular. But the
+        change over `SEGMENT_SHARE` says what a window full of such signal would give, on the scale
+        that the model was fitted on. None unless the segment is clean on the window's electrodes.
+        """
+        if not (self._last and self._newest) or (self._last.usable > self._newest[1]).any():
+            return None
+        window, before = self._last.window, self._last.features
+        mixed = window + SEGMENT_SHARE * (self._newest[0] - window)
+        change = np.zeros(self.n_features)
+        change[: len(before)] = self._extractor.features(mixed, *self._last[1:4]) - before
+        return change
 
 
 # Means of segment summaries over a sliding window and over the baseline.

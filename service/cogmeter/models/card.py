@@ -28,6 +28,10 @@ _INTRODUCTIONS = {
         "people and tested in the same way: balanced accuracy / AUC / Brier.",
     ),
 }
+_TRACKED = (
+    "- Its zero point is tracked. The figures below are those of `--fixed-baseline`: they show how",
+    "  well the classifier tells the levels apart, and leave out what tracking adds.",
+)
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -119,6 +123,7 @@ def _classes_and_features(manifest: Manifest) -> list[str]:
         f"- Classes, from the lowest load to the highest: {classes}.",
         over_window,
         f"- An expected level of {manifest.threshold:.3g} is published as a load of 0.5.",
+        *(_TRACKED if manifest.tracking else ()),
     ]
 
 

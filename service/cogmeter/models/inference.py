@@ -135,22 +135,28 @@ class Adaptation(NamedTuple):
         """The weights, the gain and the offset, (n_features + 2,)."""
         return np.append(self.weights, (self.gain, self.offset))
 
-    def apply(self, probabilities: Floats, features: Floats) -> Floats:
-        """Corrects a graph's result, by moving probability to the lowest or the highest level.
+    def logit(self, base_logit: float, features: Floats) -> float:
+        """The corrected log odds, where the graph made `base_logit` of (n_features,)."""
+        return self.gain * base_logit + float(features @ self.weights) + self.offset
 
-        The graph made `probabilities`, (n, n_classes) from the lowest level to the highest, of
-        `features`, (n, n_features). The result, (n, n_classes), has the corrected log odds.
-        """
+    def apply(self, probabilities: Floats, features: Floats) -> Floats:
+        """Corrects the `probabilities`, (n, n_classes), that the graph made of (n, n_features)."""
         # In Python, which for the one row of a live estimate is several times quicker.
-        corrected, shifts = [], (features @ self.weights).tolist()
-        for row, shift in zip(probabilities.tolist(), shifts, strict=True):
-            before = level_logit(row)
-            old, new = _level_from(before), _level_from(self.gain * before + shift + self.offset)
-            kept = min(new / old, (1 - new) / (1 - old))
-            moved = [kept * x for x in row]
-            moved[-1 if new > old else 0] += 1 - kept
-            corrected.append([min(x, 1.0) for x in moved])
+        rows = zip(probabilities.tolist(), (features @ self.weights).tolist(), strict=True)
+        corrected = [
+            with_logit(row, self.gain * level_logit(row) + shift + self.offset)
+            for row, shift in rows
+        ]
         return np.reshape(corrected, probabilities.shape)
+
+
+def with_logit(probabilities: Sequence[float], logit: float) -> list[float]:
+    """Gives `probabilities` this `level_logit`, by moving some to the lowest or highest level."""
+    old, new = _level_from(level_logit(probabilities)), _level_from(logit)
+    kept = min(new / old, (1 - new) / (1 - old))
+    moved = [kept * x for x in probabilities]
+    moved[-1 if new > old else 0] += 1 - kept
+    return [min(x, 1.0) for x in moved]
 
 
 class Classifier:

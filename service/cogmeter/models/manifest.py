@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Mapping
 from functools import cache, reduce
 from operator import or_
 from typing import Annotated, Any, Literal, Self
@@ -46,7 +47,7 @@ FEATURE_TYPES: list[type[Features]] = [
 ]
 """The settings that a manifest may hold, told apart by `type`. List a new feature here."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNNAMED_SUBJECT = "its wearer"
 """A calibration's subject. Not the name: a model may be passed on, and its card quotes this."""
 MOST_FREQUENCIES = 16
@@ -148,6 +149,19 @@ class Layout(_Part):
     learnt: LearntEntry | None = None
 
 
+class Tracking(_Part):
+    """Says that a workload model's zero point is tracked."""
+
+    gaps: dict[Name, Annotated[float, Field(ge=0.1, le=24)]]
+    """By layout: the usual distance from low to high in log odds, on signal left out of fitting."""
+
+    @classmethod
+    def of(cls, gaps: Mapping[str, float | None]) -> Self | None:
+        """None if a layout has no gap. A tiny one would make the tracker take noise for load."""
+        known = {x: round(min(max(gap, 0.5), 24), 3) for x, gap in gaps.items() if gap is not None}
+        return cls(gaps=known) if len(known) == len(gaps) else None
+
+
 class PersonRef(_Part):
     """Whom a personal model was made for."""
 
@@ -174,7 +188,7 @@ class PersonRef(_Part):
 class Manifest(_Part):
     """Everything about a model except its fitted weights. Its `kind` is a key of `KINDS`."""
 
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     name: Name
     kind: Annotated[str, AfterValidator(_check_known_kind)]
     recipe: Name
@@ -196,6 +210,8 @@ class Manifest(_Part):
     """The first has every electrode that the model was trained with. The built-in has none."""
     person: PersonRef | None = None
     """Whom a personal model was made for. Format 1 does not have this field."""
+    tracking: Tracking | None = None
+    """None keeps the zero point at the baseline. Formats 1 and 2 do not have this field."""
     provenance: dict[str, JsonValue] = {}
     evaluation: dict[str, JsonValue] = {}
     """As stored. Read it through `validation`, `verdict` and `conclusion`."""
@@ -247,6 +263,14 @@ class Manifest(_Part):
     def _check_learnt(self) -> Self:
         if any(x.learnt for x in self.layouts) and not KINDS[self.kind].measures_load:
             raise ValueError("only a model of load can have learnt from labels")
+        return self
+
+    @model_validator(mode="after")
+    def _check_tracking(self) -> Self:
+        if self.tracking and not KINDS[self.kind].measures_load:
+            raise ValueError("only a model of load has a zero point to track")
+        if self.tracking and any(x.name not in self.tracking.gaps for x in self.layouts):
+            raise ValueError("its tracking lacks the gap of a layout")
         return self
 
     @model_validator(mode="after")

@@ -199,7 +199,12 @@ def as_learnt(model: Model, person: str, window_s: float | None) -> Model:
         path, stored = find_learnt(person, model, window_s)
         if stored and (described := _describe(path, None)) and described.blocks:
             _log_choice(person, described)
-            return load_with_person(path)
+            learnt = load_with_person(path)
+            # What an earlier release stored has the same graphs, so it can be tracked as they are.
+            if model.manifest.format > learnt.manifest.format and model.manifest.tracking:
+                newer = {"format": model.manifest.format, "tracking": model.manifest.tracking}
+                return replace(learnt, manifest=learnt.manifest.model_copy(update=newer))
+            return learnt
     return model
 
 

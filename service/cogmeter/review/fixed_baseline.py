@@ -67,7 +67,7 @@ class FixedBaseline:
     def _tracked_models(self) -> list[Model]:
         if self._followed.options.fixed_baseline:
             return []
-        return [x for x in self._followed.models if getattr(x.manifest, "tracking", None)]
+        return [x for x in self._followed.models if x.manifest.tracking]
 
     def _begin(self) -> None:
         self._has_begun = False

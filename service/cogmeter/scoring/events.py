@@ -24,6 +24,7 @@ MOST_CHECKED_BLOCKS = 24
 _Count = Annotated[int, Field(ge=0, lt=2**53)]
 _Seconds = Annotated[float, Field(gt=-LATEST_TIME_S, lt=LATEST_TIME_S)]
 _Logit = Annotated[float, Field(gt=-1e30, lt=1e30)]
+_Bounded = Annotated[float, Field(gt=-1e9, lt=1e9)]
 Cause = Literal["signal_changed", "zero_point_lost"]
 """Why `works` fell."""
 _Label = Literal["low", "high", "none", "undo"]
@@ -145,6 +146,23 @@ class TrustState(_Part):
     has_fallen: bool = False
 
 
+class TrackingState(_Part):
+    """What a `tracking.TrackedLoad` holds."""
+
+    gap: float = Field(gt=1e-3, lt=1e6)
+    middle: _Bounded
+    spread: float = Field(gt=0.1, lt=10)
+    probabilities: Numbers
+    evidence: float | None = Field(gt=-20, lt=20)
+    variance: float = Field(ge=0, lt=1e15)
+    n_hops: _Count
+    step: list[_Bounded]
+    spectra: Numbers | None
+    n_spectra: _Count
+    labelled_at: list[tuple[bool, _Count]]
+    known_zero: _Bounded
+
+
 class State(_Part):
     """What a workload model remembers that does not follow from the lead-in."""
 
@@ -156,6 +174,7 @@ class State(_Part):
     history: HistoryState
     trust: TrustState | None = None
     """Format 2 lacks it."""
+    tracking: TrackingState | None = None
 
 
 class Start(_Part):

@@ -17,7 +17,6 @@ from cogmeter.features.extractor import FeatureSettings
 from cogmeter.models.bundle import Model, read_learnt
 from cogmeter.models.inference import Adaptation, as_npy
 from cogmeter.models.manifest import (
-    FORMAT_VERSION,
     MOST_LABELLED_BLOCKS,
     BlockScore,
     Layout,
@@ -39,6 +38,9 @@ _GAIN_VARIANCE = 0.1
 _PERSON_OFFSET_VARIANCE, _SESSION_OFFSET_VARIANCE = 1.0, 2.0
 _TARGET_LOGIT = 2.2
 """A labelled block should read 0.1 or 0.9."""
+_ENOUGH_LOGIT = 0.5
+_GAP_ON_NEW_BLOCKS = 0.8
+"""Against the gap between the blocks that the correction was fitted to."""
 _OUTLIER_LOGIT = 1.25 * _TARGET_LOGIT
 _LEARNT_NOTE = (
     "It has learnt from one person's labelled blocks, and holds the mean features of each. It may "
@@ -67,7 +69,9 @@ class LabelHistory:
     `is_own` says whether the blocks that the model holds, if any, are this person's.
     """
 
-    def __init__(self, model: Model, layout: Layout, *, is_own: bool) -> None:
+    def __init__(
+        self, model: Model, layout: Layout, *, is_own: bool, fixed_baseline: bool = False
+    ) -> None:
         settings = model.manifest.features
         assert isinstance(settings, FeatureSettings)
         self.layout = layout
@@ -81,6 +85,12 @@ class LabelHistory:
         self._for_new_session: Adaptation | None = None
         self._threshold_logit = math.log(model.manifest.threshold / (1 - model.manifest.threshold))
         n_channels = len(settings.select(layout.channels))
+        # A model that was trained on its wearer knows more than the two noisy blocks of a check.
+        knows_wearer = layout.prior_precision is None and (
+            model.manifest.verdict or getattr(settings, "log_euclidean", False)
+        )
+        is_careful = knows_wearer and model.manifest.format > 2 and not fixed_baseline
+        self._enough_logit = _ENOUGH_LOGIT if is_careful else None
         self._has_blink_rate = settings.extractor(n_channels).appends_blinking
         if layout.learnt:
             self._for_new_session, rows = read_learnt(model, layout)
@@ -107,6 +117,28 @@ class LabelHistory:
     def is_recentred(self) -> bool:
         """Whether the correction is fitted to blocks of the session in progress."""
         return any(x.score.session == self.session for x in self._learnable())
+
+    @property
+    def session_offset(self) -> float:
+        """What the labels of this session add to its log odds, beyond what holds for any."""
+        now, later = self.adaptation, self._for_new_session
+        return now.offset - later.offset if now and later else 0.0
+
+    def last_logits(self, adaptation: Adaptation | None) -> dict[bool, float]:
+        """The log odds of this session's last learnt block of each level, by `is_high`."""
+        own = {x.score.is_high: x.row for x in self.blocks if x.score.session == self.session}
+        return {key: _logit_of(row, adaptation) for key, row in own.items() if row is not None}
+
+    def gap(self, untaught_gap: float) -> float:
+        """The distance from low to high, in log odds, that the model has now."""
+        by_level: tuple[list[float], list[float]] = [], []
+        for block in self._learnable():
+            assert block.row is not None
+            by_level[block.score.is_high].append(_logit_of(block.row, self.adaptation))
+        if not all(by_level):
+            return untaught_gap
+        fitted = float(np.mean(by_level[1]) - np.mean(by_level[0]))
+        return max(_GAP_ON_NEW_BLOCKS * fitted, untaught_gap / 2)
 
     def start_session(self) -> None:
         """There is a new baseline, which moves every feature by an unknown amount."""
@@ -193,6 +225,7 @@ class LabelHistory:
                 self.layout.prior_precision,
                 has_blink_rate=self._has_blink_rate,
                 threshold_logit=self._threshold_logit,
+                enough_logit=self._enough_logit,
             )
             offset = self._for_new_session.offset + session_offsets.get(self.session, 0.0)
             self.adaptation = self._for_new_session._replace(offset=offset)
@@ -216,6 +249,10 @@ class LabelHistory:
         return self.layout.model_copy(update={"learnt": entry}), {entry.npy: as_npy(table)}
 
 
+def _logit_of(row: Floats, adaptation: Adaptation | None) -> float:
+    return adaptation.logit(float(row[-1]), row[:-1]) if adaptation else float(row[-1])
+
+
 def fit_correction(
     rows: Floats,
     scores: Sequence[BlockScore],
@@ -223,6 +260,7 @@ def fit_correction(
     *,
     has_blink_rate: bool,
     threshold_logit: float = 0.0,
+    enough_logit: float | None = None,
 ) -> tuple[Adaptation, dict[int, float]]:
     """Bayesian linear regression of what the model's log odds lack.
 
@@ -241,6 +279,8 @@ def fit_correction(
         Whether the last feature is the blink rate, which has a prior of its own.
     threshold_logit
         The log odds that are published as a load of 0.5.
+    enough_logit
+        A block that is right by this much lacks nothing. With None, all aim at 0.1 and 0.9.
 
     Returns
     -------
@@ -263,6 +303,8 @@ def fit_correction(
     kernel += _PERSON_OFFSET_VARIANCE + _SESSION_OFFSET_VARIANCE * same_session
     noise = 2 * np.mean(sign[:, None] == sign, axis=1)
     lacking = _TARGET_LOGIT * sign - base
+    if enough_logit is not None:
+        lacking = sign * np.maximum(enough_logit - sign * base, 0)
     inverse = np.linalg.inv(kernel + np.diag(noise))
     if min(np.sum(sign > 0), np.sum(sign < 0)) >= 2:
         missed_when_left_out = sign * (inverse @ lacking) / np.diag(inverse)
@@ -306,7 +348,7 @@ def with_histories(
     kept = {manifest.layouts[0].name: manifest.validation().as_entry()} if keeps_verdict else {}
     evaluation = {**kept, "conclusion": conclusion}
     changes = {
-        "format": FORMAT_VERSION,
+        "format": max(manifest.format, 2),  # Each format keeps its own way of learning.
         "name": learnt_name(manifest, window_s),
         "window_s": window_s,
         "layouts": tuple(layouts),

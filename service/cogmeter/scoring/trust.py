@@ -87,6 +87,10 @@ _SHORT_REASONS: dict[TrustLevel, str] = {
 }
 
 
+OnChange = Callable[[LabelHistory, Adaptation | None, bool | None], None]
+"""Gets the history, its adaptation before, and whether a block that has been learnt was high."""
+
+
 class Trust(NamedTuple):
     """How far a model's estimates can be relied on for this wearer, and why."""
 
@@ -110,9 +114,11 @@ class TrustTracker:
         estimates_per_second: int,
         *,
         is_learning: bool,
+        fixed_baseline: bool = False,
         on_learnt: Callable[["TrustTracker"], None] = lambda _: None,
     ) -> None:
-        self.model, self._on_learnt = model, on_learnt
+        self.model, self._on_learnt, self._fixed_baseline = model, on_learnt, fixed_baseline
+        self._on_change: OnChange = lambda *_: None
         self._wearer, self._is_learning = wearer, is_learning
         self._window_s = window_s or model.manifest.window_s
         self._collector = BlockCollector(self._window_s, estimates_per_second)
@@ -147,8 +153,18 @@ class TrustTracker:
         """What has been learnt, for the session in progress."""
         return self._history.adaptation if self._history else None
 
+    @property
+    def session_offset(self) -> float:
+        return self._history.session_offset if self._history else 0.0
+
     def start_session(
-        self, layout: Layout, *, fits_electrodes: bool, n_electrodes: int, is_tracked: bool
+        self,
+        layout: Layout,
+        *,
+        fits_electrodes: bool,
+        n_electrodes: int,
+        is_tracked: bool,
+        on_change: OnChange = lambda *_: None,
     ) -> None:
         """Follows a new source or a new baseline. The model's boundary may have moved with it.
 
@@ -157,7 +173,9 @@ class TrustTracker:
         if self._history:
             self._interrupt("a new baseline was taken during it")
         self._fits_electrodes = fits_electrodes
-        self._select_history(layout).start_session()
+        (history := self._select_history(layout)).start_session()
+        self._on_change = on_change
+        on_change(history, None, None)
         self._signal = SignalComparison(n_electrodes, is_tracked=is_tracked)
         self.check, self._cause = Check(self.check.n_tries), None
         self._review()
@@ -181,7 +199,10 @@ class TrustTracker:
             self._interrupt("the wearer changed during it")
         self._wearer = wearer
         if self._history and not is_same:
+            before = self.adaptation
             self._select_history(self._history.layout).start_session()
+            if self.adaptation is not before:
+                self._on_change(self._history, before, None)
             self.check, self._cause = Check(), None
             self._signal.forget()
         self._review()
@@ -194,13 +215,14 @@ class TrustTracker:
         """Applies the labels that are due before an estimate at this time, in seconds."""
         self._newest_s = time_s
         for event in self._collector.advance(time_s):
-            n_fits = self._history and self._history.n_fits
+            n_fits, n_new = self._history and self._history.n_fits, self._count_new_blocks()
             if isinstance(event, EndedBlock):
                 self._end_block(event)
             elif event == "undo":
                 self._undo()
             self._review()
-            if self._history and self._history.n_fits != n_fits:
+            is_undone = self._count_new_blocks() < n_new
+            if self._history and (self._history.n_fits != n_fits or is_undone):
                 self._on_learnt(self)
 
     def apply_waiting_labels(self) -> None:
@@ -211,10 +233,8 @@ class TrustTracker:
 
     def observe(self, time_s: float, load: float, base: Floats, features: Floats) -> None:
         """Takes a published estimate, with the graph's probabilities (n_classes,) and features."""
-        logit = base_logit = level_logit(base.tolist())
-        if learnt := self.adaptation:
-            logit = learnt.gain * base_logit + float(features @ learnt.weights) + learnt.offset
-        self.check.observe(time_s, logit)
+        base_logit, learnt = level_logit(base.tolist()), self.adaptation
+        self.check.observe(time_s, learnt.logit(base_logit, features) if learnt else base_logit)
         if self._is_learning:
             window = ScoredWindow(load, base_logit, features.astype(np.float32))
         else:
@@ -273,7 +293,9 @@ class TrustTracker:
         key = _person_id(self._wearer), layout.name
         history = self._histories.pop(key, None)
         self._has_fallen &= history is self._history
-        self._history = history or LabelHistory(self.model, layout, is_own=self._tests_hold())
+        self._history = history or LabelHistory(
+            self.model, layout, is_own=self._tests_hold(), fixed_baseline=self._fixed_baseline
+        )
         self._histories[key] = self._history
         if len(self._histories) > _MOST_HISTORIES:
             del self._histories[next(iter(self._histories))]
@@ -289,7 +311,10 @@ class TrustTracker:
             log.warning("A %s block does not count for '%s': %s.", label, self.model.name, reason)
             return
         self._is_last_uncounted = False
+        before = self.adaptation
         self._history.add(block.is_high, block.mean)
+        if block.mean.features is not None:
+            self._on_change(self._history, before, block.is_high)
         stop_s = block.start_s + block.seconds
         self.check.add_block(block.is_high, block.start_s + self._collector.settling_s, stop_s)
         self._signal.add_block(block.start_s, stop_s, is_right=self._history.scores[-1].is_right)
@@ -301,11 +326,14 @@ class TrustTracker:
         )
 
     def _undo(self) -> None:
+        n_fits = self._history and self._history.n_fits
         if self._is_last_uncounted:
             self._is_last_uncounted = False
             log.info("The last block did not count, so there is nothing of it to undo.")
         elif self._history and (score := self._history.undo()):
             self.check.undo()
+            if self._history.n_fits != n_fits:
+                self._on_change(self._history, None, None)
             label = "high" if score.is_high else "low"
             self._last_block = {"label": label, "seconds": None, "reason": UNDONE}
             log.info("The last %s block was taken back from '%s'.", label, self.model.name)

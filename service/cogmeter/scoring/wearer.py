@@ -143,7 +143,13 @@ class Wearer:
     def _new_tracker(self, model: Model, *, is_learning: bool) -> TrustTracker:
         rate, window_s = self._options.estimates_per_second, self._options.window_s
         return TrustTracker(
-            model, self.name, window_s, rate, is_learning=is_learning, on_learnt=self._on_learnt
+            model,
+            self.name,
+            window_s,
+            rate,
+            is_learning=is_learning,
+            fixed_baseline=self._options.fixed_baseline,
+            on_learnt=self._on_learnt,
         )
 
     def _on_learnt(self, tracker: TrustTracker) -> None:

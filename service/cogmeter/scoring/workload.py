@@ -1,7 +1,7 @@
 """The kind `workload`: a load from 0 to 1 over a sliding window, several times a second."""
 
 from collections import deque
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from cogmeter.dsp.filters import HOPS_PER_SECOND
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message, SignalInfo
 from cogmeter.features.extractor import FeatureSettings
-from cogmeter.features.windows import FIRST_WINDOW_HOPS, FeatureWindow
+from cogmeter.features.windows import FIRST_WINDOW_HOPS, SEGMENT_SHARE, FeatureWindow
 from cogmeter.models.bundle import Model
+from cogmeter.models.inference import Adaptation, level_logit, with_logit
 from cogmeter.models.layouts import Placement
 from cogmeter.scoring.events import State
+from cogmeter.scoring.learning import LabelHistory
 from cogmeter.scoring.scorer import Estimate, Scorer, ScoringOptions, choose_layout, scored
+from cogmeter.scoring.tracking import TrackedLoad
 from cogmeter.scoring.trust import TrustTracker
 
 _HYSTERESIS = 0.1
@@ -43,7 +46,8 @@ class WorkloadFeatures:
             FeatureWindow(settings, length_s, columns, trained_window_s)
             for length_s in sorted({window_s, max(window_s, _FALLBACK_WINDOW_S)})
         ]
-        self.n_features = self._windows[0].n_features
+        self._used = self._windows[0]
+        self.n_features, self.log_power = self._used.n_features, self._used.log_power
         self._hop_quality: deque[float] = deque(maxlen=2 * HOPS_PER_SECOND)
         self._problems: deque[str] = deque(maxlen=_TOLERATED_BAD_HOPS + 1)
         """The latest problems of the disturbance in progress."""
@@ -85,8 +89,13 @@ class WorkloadFeatures:
             return self._problems[-1]
         for window in self._windows:
             if not isinstance(features := window.features(), str):
+                self._used = window
                 break
         return features
+
+    def towards_newest(self) -> Floats | None:
+        """`FeatureWindow.towards_newest` of the window that gave the last `features`."""
+        return self._used.towards_newest()
 
 
 def load_from(probabilities: Floats, threshold: float = 0.5) -> Floats:
@@ -100,8 +109,19 @@ def load_from(probabilities: Floats, threshold: float = 0.5) -> Floats:
     return np.asarray(high / (high + low))
 
 
+class _Window(NamedTuple):
+    """The features of the sliding window, and the graph's probabilities for them."""
+
+    features: Floats
+    probabilities: Floats
+
+
 class WorkloadScorer(Scorer):
-    """Classifies the sliding window. `level` has hysteresis, so that it does not flicker."""
+    """Classifies the sliding window. `level` has hysteresis, so that it does not flicker.
+
+    A tracked model classifies the window once a second, and the newest signal at every hop. Its
+    load rests on the evidence of those hops, unless the user has asked for a window.
+    """
 
     SCORES = ("load", "level", "grade", "drift")
 
@@ -119,6 +139,12 @@ class WorkloadScorer(Scorer):
         self._first_window_hops = min(FIRST_WINDOW_HOPS, round(window_s * HOPS_PER_SECOND))
         self._hops_per_estimate = HOPS_PER_SECOND // options.estimates_per_second
         self._has_estimated = False
+        self._gap: float | None = None
+        if manifest.tracking and not options.fixed_baseline:
+            self._gap = manifest.tracking.gaps[layout.name]
+        self._is_flat = self._gap is None or options.window_s is not None
+        self._tracked = TrackedLoad(self._gap) if self._gap else None
+        self._window: _Window | str | None = None
         self._level: Literal["low", "high"] | None = None
 
     def report_to(self, tracker: TrustTracker) -> None:
@@ -127,12 +153,29 @@ class WorkloadScorer(Scorer):
             self._layout,
             fits_electrodes=self._fits_electrodes,
             n_electrodes=self._n_electrodes,
-            is_tracked=False,
+            is_tracked=self._gap is not None,
+            on_change=self._follow_learning,
         )
+
+    def _follow_learning(
+        self, history: LabelHistory, before: Adaptation | None, is_high: bool | None
+    ) -> None:
+        """The adaptation was `before`, and has changed: by a block of this level, if any."""
+        if not (self._tracked and self._gap):
+            return
+        old, new = history.last_logits(before), history.last_logits(history.adaptation)
+        shift = sum(new[x] - old[x] for x in new) / max(len(new), 1)
+        if is_high is not None:
+            self._tracked.pin(is_high, new, shift, history.gap(self._gap))
+        else:
+            self._tracked.move(
+                sum(new.values()) / 2 if len(new) == 2 else 0, history.gap(self._gap)
+            )
 
     def retake_baseline(self) -> None:
         self._features.retake_baseline()
-        self._level = None
+        self._level = self._window = None
+        self._tracked = TrackedLoad(self._gap) if self._gap else None
         if self._tracker:
             self.report_to(self._tracker)
 
@@ -147,17 +190,23 @@ class WorkloadScorer(Scorer):
             collector=collector,
             history=history,
             trust=trust,
+            tracking=self._tracked and self._tracked.state(),
         )
 
     def restore(self, state: State, shift_s: float) -> None:
         self._level, self._features.n_hops = state.level, state.n_hops
         if self._tracker:
             self._tracker.restore(state, shift_s)
+        if self._tracked and state.tracking:
+            n_powers = len(range(self._features.n_features)[self._features.log_power])
+            self._tracked.restore(state.tracking, n_powers)
 
     def push(self, hop: Hop) -> list[Estimate]:
         self._features.push(hop)
         if self._tracker:
             self._tracker.push(hop)
+        if self._tracked:
+            self._track(self._tracked, hop)
         n_hops = self._features.n_hops
         starting = not self._has_estimated and n_hops < self._first_window_hops
         if n_hops % self._hops_per_estimate or (starting and not self._features.is_disturbed):
@@ -166,24 +215,60 @@ class WorkloadScorer(Scorer):
         fields = {**self._score(hop), "baseline": round(hop.baseline_progress, 4)}
         return [Estimate(hop.newest_time_s, fields)]
 
+    def _classify_window(self) -> _Window | str:
+        if isinstance(features := self._features.features(), str):
+            return features
+        return _Window(features, self._classifier.probabilities(features[None])[0])
+
+    def _logit(self, features: Floats, probabilities: Floats) -> float:
+        """With what has been learnt."""
+        logit = level_logit(probabilities.tolist())
+        adaptation = self._tracker.adaptation if self._tracker else None
+        return adaptation.logit(logit, features) if adaptation else logit
+
+    def _track(self, tracked: TrackedLoad, hop: Hop) -> None:
+        is_due = self._features.n_hops % HOPS_PER_SECOND == 0
+        is_usable = isinstance(self._window, _Window) and not self._features.is_disturbed
+        if is_due or self._is_flat or hop.is_first or not is_usable:
+            self._window = self._classify_window()
+        if not isinstance(window := self._window, _Window):
+            tracked.restart()
+            return
+        logit, newest = self._logit(*window), None
+        if (change := self._features.towards_newest()) is not None:
+            features = window.features + change
+            moved = self._logit(features, self._classifier.probabilities(features[None])[0])
+            newest = logit + (moved - logit) / SEGMENT_SHARE
+        has_baseline = hop.baseline_progress == 1
+        tracked.push(logit, newest, has_baseline=has_baseline)
+        if is_due and has_baseline:
+            tracked.follow_spectrum(window.features[self._features.log_power])
+        if tracked.take_loss() and self._tracker:
+            self._tracker.doubt("zero_point_lost")
+
     def _score(self, hop: Hop) -> Message:
-        features, quality = self._features.features(), self._features.quality
-        if isinstance(features, str):
+        window = (self._tracked and self._window) or self._classify_window()
+        quality, tracker, tracked = self._features.quality, self._tracker, self._tracked
+        if isinstance(window, str):
             if hop.baseline_progress < 1 and hop.quality.problem:
-                features += " (the baseline waits for clean signal)"
-            return self.withheld("poor_signal", features, quality)
-        tracker, base = self._tracker, self._classifier.probabilities(features[None])
-        adaptation = tracker.adaptation if tracker else None
-        probabilities = (adaptation.apply(base, features[None]) if adaptation else base)[0]
+                window += " (the baseline waits for clean signal)"
+            return self.withheld("poor_signal", window, quality)
+        features, probabilities = window
+        if tracked:
+            logit = self._logit(*window) - tracked.zero if self._is_flat else tracked.logit
+            probabilities = np.array(with_logit(probabilities.tolist(), logit))
+        elif tracker and tracker.adaptation:
+            probabilities = tracker.adaptation.apply(probabilities[None], features[None])[0]
         load = float(load_from(probabilities, self._threshold))
         if tracker:
-            tracker.observe(hop.newest_time_s, load, base[0], features)
+            tracker.observe(hop.newest_time_s, load, window.probabilities, features)
         if self._level is None or abs(load - 0.5) > _HYSTERESIS:
             self._level = "high" if load > 0.5 else "low"
+        offset = tracker.session_offset if tracker else 0.0
         return {
             **scored(quality, dict(zip(self._classes, probabilities.tolist(), strict=True))),
             "load": round(load, 6),
             "level": self._level,
             "grade": None,
-            "drift": 0.0,
+            "drift": round(tracked.drift(offset), 3) if tracked else 0.0,
         }

@@ -15,7 +15,7 @@ from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
 from cogmeter.models.card import printable
 from cogmeter.models.layouts import ALL, population_layouts
-from cogmeter.models.manifest import Layout, Manifest, Name, PersonRef
+from cogmeter.models.manifest import Layout, Manifest, Name, PersonRef, Tracking
 from cogmeter.models.validation import Validation
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
@@ -24,6 +24,7 @@ from cogmeter.training.datasets.workload import COUNTED_FROM_S
 from cogmeter.training.evaluation.confounds import name_some
 from cogmeter.training.evaluation.results import Result, assess
 from cogmeter.training.evaluation.splits import FoldPlan, SplitStrategy, quarters
+from cogmeter.training.evaluation.tracking import tracking_helps
 from cogmeter.training.evaluation.validation import Target, Trainer
 from cogmeter.training.evaluation.verdict import USEFUL_AUC
 from cogmeter.training.recipes import load_recipe
@@ -174,24 +175,30 @@ def train(
     evaluation: dict[str, JsonValue] = {"conclusion": NOT_VALIDATED}
     if validate:
         evaluation = _validate(dataset, list(layouts), trainers, examples, n_jobs)
-    return Model(
-        Manifest(
-            name=name,
-            kind=method.kind,
-            events=dataset.events,
-            recipe=recipe,
-            classes=dataset.classes,
-            window_s=whole.window_s,
-            features=whole.settings,
-            threshold=trainers[0].threshold(examples[0]),
-            layouts=entries,
-            person=people.made_for if KINDS[method.kind].measures_load else None,
-            provenance=_provenance(dataset),
-            evaluation=evaluation,
-            notes=_notes(notes, fitted[0], people, target),
-        ),
-        members,
+    described = Manifest(
+        name=name,
+        kind=method.kind,
+        events=dataset.events,
+        recipe=recipe,
+        classes=dataset.classes,
+        window_s=whole.window_s,
+        features=whole.settings,
+        threshold=trainers[0].threshold(examples[0]),
+        layouts=entries,
+        person=people.made_for if KINDS[method.kind].measures_load else None,
+        provenance=_provenance(dataset),
+        evaluation=evaluation,
+        notes=_notes(notes, fitted[0], people, target),
     )
+    # Tracking seeks the middle between the levels, which would undo a threshold that was asked for.
+    tracking = (
+        None if target else Tracking.of({x: y.gap for x, y in zip(layouts, fitted, strict=True)})
+    )
+    card_notes = described.notes
+    if tracking and people.subject is not None:
+        helps, note = tracking_helps(described, dataset, trainers[0], examples[0])
+        tracking, card_notes = tracking if helps else None, (*card_notes, note)
+    return Model(described.model_copy(update={"tracking": tracking, "notes": card_notes}), members)
 
 
 class _People(NamedTuple):

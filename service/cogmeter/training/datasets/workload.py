@@ -97,8 +97,8 @@ class WorkloadDataset(Dataset):
 
     def describe_counting(self) -> list[str]:
         counted = (
-            "Each file was played unbroken, as by `score`. Every estimate counts from "
-            f"{COUNTED_FROM_S:g} s into its block"
+            "Each file was played unbroken, as by `score --fixed-baseline`. Every estimate counts "
+            f"from {COUNTED_FROM_S:g} s into its block"
         )
         lines = [self._counting_sentence(counted)]
         if n_short := sum(x.stop_s - x.start_s < SHORT_BLOCK_S for x in self.blocks):

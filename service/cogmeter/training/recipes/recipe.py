@@ -46,6 +46,8 @@ class Fitted:
     """A step between the features and the graph, for what ONNX cannot compute."""
     prior_precision: float | None = None
     """For learning from labelled blocks, as in the bundle's `Layout`."""
+    gap: float | None = None
+    """As in the bundle's `Tracking`. Without one, the zero point is not tracked."""
 
     def classifier(self) -> Classifier:
         return Classifier(self.graph, self.anchors)

@@ -32,6 +32,7 @@ from sklearn.linear_model import Ridge
 from cogmeter.eeg import Floats, Ints
 from cogmeter.electrodes import distances_deg, positions
 from cogmeter.features.covariance import TangentSettings, upper_triangle
+from cogmeter.models.inference import level_logit
 from cogmeter.scoring.learning import FEATURES_VARIANCE
 from cogmeter.scoring.workload import load_from
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
@@ -197,14 +198,22 @@ def _held_out_scores(
 
 def _calibrated(
     fit_line: Callable[[Examples, FeatureSpec], Line], examples: Examples, spec: FeatureSpec
-) -> tuple[Line, Floats, Floats]:
-    """The line, and the slopes and bias that turn its score into logits."""
+) -> tuple[Line, Floats, Floats, Floats]:
+    """The line, the slopes and bias that turn its score into logits, and the held-out scores."""
     line = fit_line(examples, spec)
     scores = _held_out_scores(fit_line, line, examples, spec)
     weights = examples.weights()
     calibration = logistic_regression(1000)
     calibration.fit(scores[:, None], examples.level, weights)
-    return line, *class_logits(calibration)
+    return line, *class_logits(calibration), scores
+
+
+def _gap(scores: Floats, slopes: Floats, bias: Floats, examples: Examples) -> float:
+    """The log odds of the highest level's mean score, less those of the lowest's."""
+    rows = (examples.level == x for x in (0, examples.level.max()))
+    means = (np.average(scores[x], weights=examples.weights()[x]) for x in rows)
+    low, high = (level_logit(softmax(x * slopes[0] + bias).tolist()) for x in means)
+    return high - low
 
 
 def _fit_population(examples: Examples, spec: FeatureSpec) -> Fitted:
@@ -212,7 +221,7 @@ def _fit_population(examples: Examples, spec: FeatureSpec) -> Fitted:
     full = examples[examples.is_counted]
     has_every_level = set(full.level) == set(examples.level)
     examples = full if has_every_level else examples
-    line, slopes, bias = _calibrated(_population_line, examples, spec)
+    line, slopes, bias, scores = _calibrated(_population_line, examples, spec)
     slopes, bias = _GAIN_ON_OTHER_TASKS * slopes, _GAIN_ON_OTHER_TASKS * bias
 
     def excess(shift: float) -> float:
@@ -223,11 +232,12 @@ def _fit_population(examples: Examples, spec: FeatureSpec) -> Fitted:
     features, _, shares = _within_sessions(examples, spec)
     spread = float(shares @ np.sum(features**2, axis=1))
     precision = round(max(spread / FEATURES_VARIANCE, 1e-3), 4)
-    return replace(_export(line, slopes, bias), prior_precision=precision)
+    gap = _gap(scores, slopes, bias, examples)
+    return replace(_export(line, slopes, bias), prior_precision=precision, gap=gap)
 
 
 def _fit_eyes_closed(examples: Examples, spec: FeatureSpec) -> Fitted:
-    return _export(*_calibrated(_eyes_closed_line, examples, spec))
+    return _export(*_calibrated(_eyes_closed_line, examples, spec)[:3])
 
 
 # A model of one person. Sessions that are left out choose from each tuple.
@@ -328,7 +338,8 @@ def _fit_personal(examples: Examples, spec: FeatureSpec) -> Fitted:
         lambda x: -shares @ log_softmax(x * closeness, axis=1)[rows, examples.level],
         bounds=np.multiply(_SHARPNESS_BOUNDS, len(places) - 1),
     ).x
-    fitted = _export(line, sharpness * places[None], -sharpness * places**2 / 2)
+    slopes, bias = sharpness * places[None], -sharpness * places**2 / 2
+    fitted = replace(_export(line, slopes, bias), gap=_gap(scores, slopes, bias, examples))
     if not _uses_blinking(spec):
         return fitted
     blinking = examples.features[:, -1]
