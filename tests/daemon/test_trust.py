@@ -158,7 +158,7 @@ def test_training_records_the_person_and_only_validation_gives_trust(tmp_path):
     study = write_study(tmp_path, sessions=1, levels=("low", "high", "high", "low", "low", "high"))
     cogmeter.train(study, n_jobs=1).save(tmp_path / "m.cogmodel")
     model = cogmeter.load_model(tmp_path / "m.cogmodel")
-    assert (model.manifest.format, model.manifest.person.name) == (2, "p0")
+    assert (model.manifest.format, model.manifest.person.name) == (3, "p0")
     channels = model.manifest.layouts[0].channels
     outcome = model.manifest.evaluation["all"]["verdict"]["outcome"]
     own = cogmeter.Pipeline([model], person="p0")

@@ -52,3 +52,5 @@ def test_works_falls_when_the_signal_changes_and_a_check_restores_it(task, broke
         estimates = subscriber.messages(state="ok")
     levels = [level for level, _ in itertools.groupby(x["trust"] for x in estimates)]
     assert levels == ["untested", "works", "weak", "works"]
+    drifts = [x["drift"] for x in estimates]
+    assert (drifts[0], max(map(abs, drifts)) > 0.2) == (0, True)

@@ -29,6 +29,7 @@ def manifest(**fields):
     return {
         **shipped().manifest.model_dump(mode="json"),
         "classes": ["low", "high"],
+        "tracking": {"gaps": {"four": 1.0, "a": 1.0}},
         "layouts": [{"name": "four", "channels": list(CHANNELS), "onnx": "four.onnx"}],
         **fields,
     }

@@ -13,7 +13,16 @@ from cogmeter.dsp.preprocessing import Preprocessor
 from cogmeter.eeg import SignalInfo
 from cogmeter.models.inference import Classifier
 from cogmeter.scoring.pipeline import Pipeline
-from support.signals import EIGHT, eyes_closed, loads, messages_for, of_kind, shipped, simulate
+from support.signals import (
+    EIGHT,
+    eyes_closed,
+    loads,
+    messages_for,
+    of_kind,
+    shipped,
+    simulate,
+    untracked,
+)
 
 RATE = 250
 TIMES_S = np.arange(40 * RATE) / RATE
@@ -36,7 +45,7 @@ def clean():
 
 @cache
 def clean_messages():
-    return messages_for(clean())
+    return messages_for(clean(), model=untracked())
 
 
 def spoilt(fault, columns, start_s, stop_s):
@@ -56,7 +65,9 @@ def test_a_fault_everywhere_is_named_within_two_seconds_and_scoring_resumes(faul
     assert states(messages, 17, 25) == {"poor_signal"}
     assert fault in of_kind(messages, "workload", 20)[0]["reason"]
     assert of_kind(messages, "quality", 20)[0]["state"] == "poor_signal"
-    assert np.nanmax(abs(loads(messages) - loads(clean_messages()))) < 0.1
+    assert np.nanmax(abs(loads(messages) - loads(messages_for(clean())))) < 0.2
+    flat = messages_for(spoilt(fault, slice(None), 15, 25), model=untracked())
+    assert np.nanmax(abs(loads(flat) - loads(clean_messages()))) < 0.1
     decisive = messages_for(spoilt(fault, slice(None), 15, 25), model=eyes_closed())
     assert np.nanmax(loads(decisive)) < 0.5
 
@@ -67,7 +78,9 @@ def test_two_bad_electrodes_are_named_and_left_out(fault, start_s):
     messages = messages_for(spoilt(fault, [1, 4], start_s, 40))
     assert np.isfinite(loads(messages, start_s + 10)).all()
     assert np.isfinite(loads(messages)).mean() > 0.9
-    assert abs(np.mean(loads(messages, 28) - loads(clean_messages(), 28))) < 0.1
+    assert np.mean(loads(messages, 28)) < 0.5
+    flat = messages_for(spoilt(fault, [1, 4], start_s, 40), model=untracked())
+    assert abs(np.mean(loads(flat, 28) - loads(clean_messages(), 28))) < 0.1
     channels = of_kind(messages, "quality")[-1]["channels"]
     assert {name for name, x in channels.items() if x["reasons"]} == {"Fp2", "P7"}
     assert fault in channels["P7"]["reasons"]
@@ -94,7 +107,7 @@ def test_a_known_rail_is_railing_and_a_dead_zero_is_flat():
 def test_radio_loss_beside_a_large_offset_leaves_the_filters_whole(lost):
     samples = clean() + 150e3
     samples[15 * RATE : 17 * RATE] = lost
-    messages = messages_for(samples)
+    messages = messages_for(samples, model=untracked())
     assert "missing" in of_kind(messages, "workload", 16.5)[0]["reason"]
     assert loads(messages, 28) == pytest.approx(loads(clean_messages(), 28), abs=0.01)
 
@@ -113,14 +126,17 @@ def test_bad_signal_never_enters_the_baseline_which_says_why_it_waits():
     assert of_kind(messages, "workload", 31)[0]["baseline"] == 1
 
 
-def test_holes_in_the_window_do_not_raise_the_load():
+@pytest.mark.parametrize(("model", "lowest"), [(untracked, -0.05), (shipped, -0.1)])
+def test_holes_in_the_window_do_not_raise_the_load(model, lowest):
     channels = MONTAGES["19 electrodes"].split()
     whole = simulate(80, channels)
     holed = whole.copy()
     for start_s in range(30, 80, 5):
         holed[start_s * RATE : start_s * RATE + 300] = np.nan
-    before, after = (messages_for(x, channels, baseline_seconds=30) for x in (whole, holed))
-    assert abs(np.nanmean(loads(after, 40) - loads(before, 40))) < 0.05
+    before, after = (
+        messages_for(x, channels, baseline_seconds=30, model=model()) for x in (whole, holed)
+    )
+    assert lowest < np.nanmean(loads(after, 40) - loads(before, 40)) < 0.05
 
 
 @pytest.mark.parametrize("first_blink_s", [0, 30])

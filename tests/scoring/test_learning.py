@@ -54,12 +54,15 @@ def block_means(messages, blocks):
     return [np.mean(loads(messages, BLOCK_S * n + 10, BLOCK_S * (n + 1))) for n in blocks]
 
 
-def test_labels_move_trust_and_without_learning_no_load():
-    pipeline, labelled = play(signal(), in_turn(14))
-    _, plain = play(signal(), [])
+@pytest.mark.parametrize("is_fixed", [True, False])
+def test_labels_move_trust_and_without_learning_no_load(is_fixed):
+    pipeline, labelled = play(signal(), in_turn(14), fixed_baseline=is_fixed)
+    _, plain = play(signal(), [], fixed_baseline=is_fixed)
     assert list(loads(labelled)) == list(loads(plain))
     assert {x["trust"] for x in plain} == {"untested"}
-    assert list(dict.fromkeys(x["trust"] for x in labelled)) == ["untested", "works"]
+    first, *between, last = dict.fromkeys(x["trust"] for x in labelled)
+    assert (first, last) == ("untested", "works")
+    assert not (is_fixed and between)
     found = status(pipeline)
     assert (found["blocks"], found["learnt_blocks"], found["needed"]) == (14, 0, "")
     published = block_means(labelled, range(2, 14))
@@ -101,7 +104,7 @@ def test_a_label_changes_later_estimates_whatever_the_chunks_and_if_it_comes_lat
             messages += pipeline.push(signal(6)[n : n + 32], np.arange(n, n + 32) / RATE)
         assert (of_kind(messages) == expected) == (late_s < 1)
         first = status(pipeline)["recent"][1]["load"]
-        assert first == pytest.approx(block_means(expected, [1])[0], abs=1e-5)
+        assert first == pytest.approx(block_means(of_kind(messages), [1])[0], abs=1e-5)
 
 
 def test_the_users_own_markers_are_labels_and_others_are_not():
@@ -141,13 +144,17 @@ def test_a_new_baseline_spoils_the_block_in_progress():
     assert "new baseline" in status(pipeline)["last_block"]["reason"]
 
 
-def test_undo_takes_back_what_a_block_taught():
+@pytest.mark.parametrize("is_fixed", [True, False])
+def test_undo_takes_back_what_a_block_taught(is_fixed):
     wrong = [*in_turn(4)[:-1], Marker(52, "label/high"), Marker(65, "label/none")]
     right, kept, undone = (
-        loads(play(signal(6), markers, learn=True)[1], 70)
+        loads(play(signal(6), markers, learn=True, fixed_baseline=is_fixed)[1], 70)
         for markers in (in_turn(4), wrong, [*wrong, Marker(67, "label/undo")])
     )
-    assert list(undone) == list(right) != list(kept)
+    if is_fixed:
+        assert list(undone) == list(right) != list(kept)
+    else:  # The evidence of the last seconds stays.
+        assert 3 * np.mean(abs(undone - right)) < np.mean(abs(kept - right))
 
 
 def test_one_wrong_label_does_not_wreck_the_model():

@@ -23,6 +23,7 @@ from support.signals import (
     shipped,
     simulate,
     started,
+    untracked,
 )
 
 
@@ -88,11 +89,11 @@ def test_simulated_load_shows_on_every_devices_electrodes(device):
     assert [m["level"] for m in of_kind(messages, "workload", 24)][::80] == ["low", "high"]
 
 
-def test_load_depends_on_the_baseline_and_the_last_ten_seconds_only():
+def test_a_fixed_load_depends_on_the_baseline_and_the_last_ten_seconds_only():
     samples = simulate(45, load=lambda t: 0.3 * (t > 12))
     changed = samples.copy()
     changed[15 * 250 : 30 * 250] = simulate(15, seed=1, load=lambda t: 1)
-    before, after = messages_for(samples), messages_for(changed)
+    before, after = (messages_for(x, model=untracked()) for x in (samples, changed))
     assert of_kind(before, stop_s=15) == of_kind(after, stop_s=15)
     assert np.nanmax(np.abs(loads(before, 25, 30) - loads(after, 25, 30))) > 0.1
     assert loads(after, 40) == pytest.approx(loads(before, 40), abs=1e-3)
@@ -170,15 +171,19 @@ def test_mistakes_are_named(mistake, cause):
         mistake()
 
 
-@pytest.mark.parametrize("switch_s", [6, 14, 40])
-def test_a_model_that_joins_later_scores_as_if_it_had_always_been_there(switch_s):
+@pytest.mark.parametrize(
+    ("model", "switch_s"),
+    [(shipped, 6), (shipped, 14), (untracked, 6), (untracked, 14), (untracked, 40)],
+)
+def test_a_model_that_joins_later_scores_as_if_it_had_always_been_there(model, switch_s):
+    """A tracked one knows only the baseline and the last 11 s."""
     samples, times_s = simulate(50, load=lambda t: t > 25), np.arange(12500) / 250
     samples[1000:1200] = np.nan
-    other = replace(shipped(), manifest=shipped().manifest.model_copy(update={"name": "other"}))
-    pipeline, cut = started(), switch_s * 250
+    other = replace(model(), manifest=model().manifest.model_copy(update={"name": "other"}))
+    pipeline, cut = started(model=model()), switch_s * 250
     before = pipeline.push(samples[:cut], times_s[:cut])
     pipeline.set_models([other])
     after = pipeline.push(samples[cut:], times_s[cut:])
     assert {message["model"] for message in of_kind(after)} == {"other"}
-    expected = loads(messages_for(samples))
+    expected = loads(messages_for(samples, model=model()))
     assert loads(before + after) == pytest.approx(expected, abs=1e-6, nan_ok=True)

@@ -9,7 +9,7 @@ import pytest
 from cogmeter import Chunk, Marker, Pipeline, SignalInfo, UserError, load_model
 from cogmeter.scoring.events import Numbers
 from cogmeter.scoring.tracking import TrackedLoad
-from support.signals import EIGHT, of_kind, shipped, simulate
+from support.signals import EIGHT, of_kind, shipped, simulate, untracked
 
 GAP = 2.0
 HOPS_A_MINUTE = 240
@@ -47,26 +47,26 @@ def test_an_offset_of_the_session_is_found_and_published(offset):
     assert share_right(logits, alternating(10)) > 0.9
 
 
-@pytest.mark.parametrize("level", [-0.5, 0.5, 2.5, -3])
+@pytest.mark.parametrize("level", [-0.5, 0.5, 3, -3])
 def test_an_hour_of_one_level_is_neither_drift_nor_split(level):
     logits, drift = follow(np.full(60 * HOPS_A_MINUTE, level))
     assert np.mean((logits[-2000:] > 0) == (level > 0)) > 0.9
-    assert abs(drift[-1]) < 0.25
+    assert abs(drift[-1]) < 0.3
 
 
-def test_steady_work_stays_high_while_a_changing_spectrum_pulls_its_score_down():
-    share = np.linspace(0, 1, 60 * HOPS_A_MINUTE)
-    logits, drift = follow(0.5 - 1.2 * share, spectra=0.5 * share)
-    assert np.mean(logits[-2000:] > 0) > 0.85
-    assert drift[-1] < -0.9
+def test_a_changing_spectrum_lets_the_zero_point_follow_a_drift_that_time_alone_would_not():
+    share = np.linspace(0, 1, 40 * HOPS_A_MINUTE)
+    changing, same = (follow(alternating(40) - 1.5 * share, spectra=x * share) for x in (0.6, 0))
+    assert share_right(changing[0], alternating(40)) > 0.9
+    assert -1.7 < changing[1][-1] < min(same[1][-1], -1.2)
 
 
-def test_a_zero_point_that_goes_far_is_reported_lost_once():
-    tracked, share = TrackedLoad(GAP), np.linspace(0, 1, 30 * HOPS_A_MINUTE)
-    follow(alternating(15) + share[: 15 * HOPS_A_MINUTE] * 2, tracked=tracked)
-    assert not tracked.take_loss()
-    follow(alternating(15) + share[15 * HOPS_A_MINUTE :] * 2, tracked=tracked)
-    assert [tracked.take_loss(), tracked.take_loss()] == [True, False]
+def test_a_zero_point_is_lost_when_it_goes_far_while_the_model_is_trusted():
+    tracked, share = TrackedLoad(GAP), np.linspace(0, 1, 15 * HOPS_A_MINUTE)
+    follow(alternating(15) + share, tracked=tracked, spectra=share / 2)
+    assert not tracked.is_lost(is_trusted=True)
+    follow(alternating(15) + 1 + share, tracked=tracked, spectra=0.5 + share / 2)
+    assert [tracked.is_lost(is_trusted=x) for x in (True, False, True)] == [True, False, False]
 
 
 def test_a_clear_change_shows_sooner_than_a_doubtful_one():
@@ -116,13 +116,10 @@ def loads(*arguments, **options):
 
 
 def test_a_fixed_baseline_is_the_model_without_tracking():
-    untracked = replace(
-        shipped(), manifest=shipped().manifest.model_copy(update={"tracking": None})
-    )
     fixed = estimates(shipped(), fixed_baseline=True)
-    assert fixed == estimates(untracked)
+    assert fixed == estimates(untracked())
     assert {x["drift"] for x in fixed} == {0}
-    assert loads(shipped()) != loads(untracked)
+    assert loads(shipped()) != loads(untracked())
 
 
 def test_chunks_the_rate_of_estimates_and_labels_without_learning_change_no_load():

@@ -1,5 +1,6 @@
 """Simulated signal, and shortcuts for running it through the pipeline."""
 
+from dataclasses import replace
 from functools import cache
 
 import edfio
@@ -22,6 +23,12 @@ def simulate(seconds, channels=EIGHT, rate_hz=250, seed=0, load=lambda t: 0.0, *
 @cache
 def shipped(name="workload"):
     return load_model(name)
+
+
+@cache
+def untracked():
+    """The shipped model on a fixed baseline, whose load rests on a flat window alone."""
+    return replace(shipped(), manifest=shipped().manifest.model_copy(update={"tracking": None}))
 
 
 def eyes_closed():

@@ -175,6 +175,7 @@ class State(_Part):
     trust: TrustState | None = None
     """Format 2 lacks it."""
     tracking: TrackingState | None = None
+    tracking_before_label: TrackingState | None = None
 
 
 class Start(_Part):

@@ -100,7 +100,7 @@ class ZeroPointFilter:
 _LOAD_LASTS_S = 12.0
 _EVIDENCE_WEIGHT = 0.21
 """Of one hop, against an independent observation at a whole gap."""
-_LOGIT_PER_EVIDENCE = 0.385
+_LOGIT_PER_EVIDENCE = 0.4
 """It sets how much evidence switches `level`: as few false switches as a flat 9.5 s window has."""
 _LARGEST_ERROR = 3.0
 _FIRST_NOISE, _LEAST_NOISE, _NOISE_HOPS = 1.1, 0.7, 120 * HOPS_PER_SECOND
@@ -108,7 +108,7 @@ _SPECTRUM_S, _REFERENCE_S = 120.0, 240.0
 _LABEL_WEIGHT = 0.5
 _PAIRED_WITHIN_S = 300.0
 _LOST = 1.5
-"""A zero point that has moved this far since it was last known cannot be relied on."""
+"""A zero point that has moved this far since `works` was earned cannot be relied on."""
 
 
 class TrackedLoad:
@@ -168,8 +168,10 @@ class TrackedLoad:
         if has_baseline and abs(distance) < _FAR:
             self._step.append((window + error - self._middle) / self._gap)
         if len(self._step) == STEP_HOPS:
-            self._filter.step(sum(self._step) / STEP_HOPS, noise, self._spectral_change())
-            self._step = []
+            mean, self._step = sum(self._step) / STEP_HOPS, []
+            # The window takes some seconds to show that the load has gone far.
+            if abs(mean - self._filter.zero) < _FAR + _STEP_NOISE * noise / 2:
+                self._filter.step(mean, noise, self._spectral_change())
 
     def follow_spectrum(self, log_power: Floats) -> None:
         """Takes each band's and electrode's change from the baseline, once a second."""
@@ -185,12 +187,11 @@ class TrackedLoad:
             return 0.0
         return math.sqrt(np.mean(np.diff(self._spectra, axis=0) ** 2))
 
-    def take_loss(self) -> bool:
-        """Whether the zero point has gone too far since it was last known, or this last said so."""
-        is_lost = abs(self.zero - self._known_zero) > _LOST * self._gap
-        if is_lost:
+    def is_lost(self, *, is_trusted: bool) -> bool:
+        """Whether the zero point has gone too far in the time that the model has been trusted."""
+        if not is_trusted:
             self._known_zero = self.zero
-        return is_lost
+        return abs(self.zero - self._known_zero) > _LOST * self._gap
 
     def pin(self, is_high: bool, blocks: dict[bool, float], shift: float, gap: float) -> None:
         """Follows a labelled block, from which the model has learnt.

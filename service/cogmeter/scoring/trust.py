@@ -87,8 +87,8 @@ _SHORT_REASONS: dict[TrustLevel, str] = {
 }
 
 
-OnChange = Callable[[LabelHistory, Adaptation | None, bool | None], None]
-"""Gets the history, its adaptation before, and whether a block that has been learnt was high."""
+OnChange = Callable[[LabelHistory, Adaptation | None, Label], None]
+"""Gets the history, its adaptation before, and the label of the block. A session is `none`."""
 
 
 class Trust(NamedTuple):
@@ -175,7 +175,7 @@ class TrustTracker:
         self._fits_electrodes = fits_electrodes
         (history := self._select_history(layout)).start_session()
         self._on_change = on_change
-        on_change(history, None, None)
+        on_change(history, None, "none")
         self._signal = SignalComparison(n_electrodes, is_tracked=is_tracked)
         self.check, self._cause = Check(self.check.n_tries), None
         self._review()
@@ -202,7 +202,7 @@ class TrustTracker:
             before = self.adaptation
             self._select_history(self._history.layout).start_session()
             if self.adaptation is not before:
-                self._on_change(self._history, before, None)
+                self._on_change(self._history, before, "none")
             self.check, self._cause = Check(), None
             self._signal.forget()
         self._review()
@@ -302,7 +302,7 @@ class TrustTracker:
         return self._history
 
     def _end_block(self, block: EndedBlock) -> None:
-        label = "high" if block.is_high else "low"
+        label: Label = "high" if block.is_high else "low"
         self._last_block = {"label": label, "seconds": round(block.seconds, 1), "reason": None}
         if isinstance(block.mean, str) or self._history is None:
             self._n_not_counted += 1
@@ -314,7 +314,7 @@ class TrustTracker:
         before = self.adaptation
         self._history.add(block.is_high, block.mean)
         if block.mean.features is not None:
-            self._on_change(self._history, before, block.is_high)
+            self._on_change(self._history, before, label)
         stop_s = block.start_s + block.seconds
         self.check.add_block(block.is_high, block.start_s + self._collector.settling_s, stop_s)
         self._signal.add_block(block.start_s, stop_s, is_right=self._history.scores[-1].is_right)
@@ -326,14 +326,15 @@ class TrustTracker:
         )
 
     def _undo(self) -> None:
-        n_fits = self._history and self._history.n_fits
+        blocks = self._history.blocks if self._history else []
+        was_learnt = bool(blocks) and blocks[-1].row is not None
         if self._is_last_uncounted:
             self._is_last_uncounted = False
             log.info("The last block did not count, so there is nothing of it to undo.")
         elif self._history and (score := self._history.undo()):
             self.check.undo()
-            if self._history.n_fits != n_fits:
-                self._on_change(self._history, None, None)
+            if was_learnt:
+                self._on_change(self._history, None, "undo")
             label = "high" if score.is_high else "low"
             self._last_block = {"label": label, "seconds": None, "reason": UNDONE}
             log.info("The last %s block was taken back from '%s'.", label, self.model.name)

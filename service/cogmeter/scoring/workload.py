@@ -13,7 +13,8 @@ from cogmeter.features.windows import FIRST_WINDOW_HOPS, SEGMENT_SHARE, FeatureW
 from cogmeter.models.bundle import Model
 from cogmeter.models.inference import Adaptation, level_logit, with_logit
 from cogmeter.models.layouts import Placement
-from cogmeter.scoring.events import State
+from cogmeter.scoring.events import State, TrackingState
+from cogmeter.scoring.labels import Label
 from cogmeter.scoring.learning import LabelHistory
 from cogmeter.scoring.scorer import Estimate, Scorer, ScoringOptions, choose_layout, scored
 from cogmeter.scoring.tracking import TrackedLoad
@@ -144,6 +145,9 @@ class WorkloadScorer(Scorer):
             self._gap = manifest.tracking.gaps[layout.name]
         self._is_flat = self._gap is None or options.window_s is not None
         self._tracked = TrackedLoad(self._gap) if self._gap else None
+        self._before_label: TrackingState | None = None
+        """What an undo goes back to."""
+        self._n_powers = len(range(self._features.n_features)[self._features.log_power])
         self._window: _Window | str | None = None
         self._level: Literal["low", "high"] | None = None
 
@@ -158,19 +162,23 @@ class WorkloadScorer(Scorer):
         )
 
     def _follow_learning(
-        self, history: LabelHistory, before: Adaptation | None, is_high: bool | None
+        self, history: LabelHistory, before: Adaptation | None, change: Label
     ) -> None:
-        """The adaptation was `before`, and has changed: by a block of this level, if any."""
+        """The adaptation was `before`, and has changed: by a block, an undo, or another session."""
         if not (self._tracked and self._gap):
             return
         old, new = history.last_logits(before), history.last_logits(history.adaptation)
+        gap = history.gap(self._gap)
         shift = sum(new[x] - old[x] for x in new) / max(len(new), 1)
-        if is_high is not None:
-            self._tracked.pin(is_high, new, shift, history.gap(self._gap))
+        before_label, self._before_label = self._before_label, None
+        if change == "undo" and before_label:
+            self._tracked.restore(before_label, self._n_powers)
+            self._tracked.restart()
+        elif change in ("low", "high"):
+            self._before_label = self._tracked.state()
+            self._tracked.pin(change == "high", new, shift, gap)
         else:
-            self._tracked.move(
-                sum(new.values()) / 2 if len(new) == 2 else 0, history.gap(self._gap)
-            )
+            self._tracked.move(sum(new.values()) / 2 if len(new) == 2 else 0.0, gap)
 
     def retake_baseline(self) -> None:
         self._features.retake_baseline()
@@ -191,6 +199,7 @@ class WorkloadScorer(Scorer):
             history=history,
             trust=trust,
             tracking=self._tracked and self._tracked.state(),
+            tracking_before_label=self._before_label,
         )
 
     def restore(self, state: State, shift_s: float) -> None:
@@ -198,8 +207,9 @@ class WorkloadScorer(Scorer):
         if self._tracker:
             self._tracker.restore(state, shift_s)
         if self._tracked and state.tracking:
-            n_powers = len(range(self._features.n_features)[self._features.log_power])
-            self._tracked.restore(state.tracking, n_powers)
+            self._before_label = state.tracking_before_label
+            for each in filter(None, (self._before_label, state.tracking)):  # Both are checked.
+                self._tracked.restore(each, self._n_powers)
 
     def push(self, hop: Hop) -> list[Estimate]:
         self._features.push(hop)
@@ -243,7 +253,7 @@ class WorkloadScorer(Scorer):
         tracked.push(logit, newest, has_baseline=has_baseline)
         if is_due and has_baseline:
             tracked.follow_spectrum(window.features[self._features.log_power])
-        if tracked.take_loss() and self._tracker:
+        if self._tracker and tracked.is_lost(is_trusted=self._tracker.trust.level == "works"):
             self._tracker.doubt("zero_point_lost")
 
     def _score(self, hop: Hop) -> Message:
