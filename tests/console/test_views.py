@@ -33,6 +33,8 @@ def test_live_values_outlast_a_reload_go_stale_and_come_back(open_page):
             value, history = page.locator(".now .value"), page.locator(".lead .chart")
             expect(value).to_have_text(FIGURE)
             expect(page.locator(".now .trust")).to_contain_text("Trust: untested.")
+            expect(page.locator(".now .drift")).to_contain_text(re.compile(r"Drift [+−]?\d\.\d\d"))
+            expect(page.get_by_text("and is then tracked")).to_be_visible()
             expect(page.get_by_text(name, exact=True)).to_be_visible()
             expect(page.locator("main img, main b")).to_have_count(0)
             expect(page.locator(".bands .figure").first).to_have_text(re.compile(r"\d"))
@@ -97,5 +99,6 @@ def test_an_unlabelled_stream_is_named_in_the_fit_check_behind_a_token(open_page
             expect(linked.get_by_text("There is no headset “nobody”")).to_be_visible()
             expect(linked.locator(".tile")).to_contain_text(name)
             expect(linked.locator(".tile .trust")).to_contain_text("Trust: untested.")
+            expect(linked.locator(".tile")).to_contain_text("Drift")
     (message,) = [line for line in caplog.messages if "--montage" in line]
     assert console.url in message

@@ -29,6 +29,7 @@ from cogmeter.errors import UserError
 from cogmeter.models.manifest import PersonRef
 from cogmeter.people.history import History
 from cogmeter.process.liblsl import local_clock
+from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.sinks import recorder
 from cogmeter.sinks.mqtt.address import parse_broker
@@ -140,6 +141,15 @@ def assert_reproduces(path, published):
     return again
 
 
+def assert_has_its_fixed_baseline(path):
+    """A report's second scoring follows every event too."""
+    playback = Playback(path, PlaybackOptions())
+    beside = FixedBaseline(playback.pipeline)
+    found = [beside.take(x) for x in playback.messages() if x["kind"] == "workload" and x["load"]]
+    wanted = [x for x in scored(path, fixed_baseline=True) if x["load"]]
+    assert [(x["load"], x["level"]) for x in found] == [(x["load"], x["level"]) for x in wanted]
+
+
 def personal_model(tmp_path):
     model = cogmeter.load_model("workload-eyes-closed")
     changes = {"name": "own", "format": 2, "person": PersonRef.called("Annabel")}
@@ -178,6 +188,7 @@ def test_every_change_is_followed_unless_an_option_is_given(live, tmp_path, capl
     assert [x["load"] for x in scored(path, learn=False)] != [x["load"] for x in again]
     assert {x["model"] for x in scored(path, models=["workload"])} == {"workload"}
     assert max(x["baseline"] for x in scored(path, ignore_events=True)) < 1
+    assert_has_its_fixed_baseline(path)
     markers = cogmeter.open_recording(path).markers
     assert [x.text for x in markers] == ["easy", "label/high", "label/none"]
     changes = [json.loads(x)["change"] for (x,) in streams(path)["Changes"]["time_series"]]
@@ -276,6 +287,21 @@ def test_markers_are_published_and_a_damaged_model_is_refused(live, tmp_path, mo
     assert received == [message]
     with pytest.raises(UserError, match=r"not a usable model bundle.*--ignore-events"):
         scored(path)
+
+
+def test_a_fixed_baseline_is_recorded_and_is_what_format_2_means(live):
+    async def scenario(session, control):
+        await control.start_recording()
+        await session.play(50)
+        return await control.stop_recording()
+
+    session, (path,) = live(scenario, fixed_baseline=True)
+    assert {x["drift"] for x in assert_reproduces(path, session.published)} == {0}
+    field = b'"fixed_baseline":true,'
+    assert field in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(field, b" " * len(field)))
+    assert_reproduces(path, session.published)
+    assert any(x["drift"] for x in scored(path, fixed_baseline=False))
 
 
 def test_the_stored_sample_of_format_2_gives_its_published_levels_as_csv():
