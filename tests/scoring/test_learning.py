@@ -148,7 +148,9 @@ def test_a_new_baseline_spoils_the_block_in_progress():
 def test_undo_takes_back_what_a_block_taught(is_fixed):
     wrong = [*in_turn(4)[:-1], Marker(52, "label/high"), Marker(65, "label/none")]
     right, kept, undone = (
-        loads(play(signal(6), markers, learn=True, fixed_baseline=is_fixed)[1], 70)
+        loads(
+            play(signal(6), markers, learn=True, fixed_baseline=is_fixed)[1], 70 if is_fixed else 77
+        )
         for markers in (in_turn(4), wrong, [*wrong, Marker(67, "label/undo")])
     )
     if is_fixed:
