@@ -66,6 +66,11 @@ def test_the_routes_keep_the_access_rules_and_refuse_mistakes():
         assert call("GET", "/trend?person=", **bearer).status == 400
         assert "'persn'" in call("POST", "/sitting", {"persn": "Bob"}, **bearer).json["error"]
         assert "no EEG stream" in call("POST", "/sitting", **bearer).json["error"]
+        # No byte of the body is sent, so it is the declared length that is refused.
+        for tail, limit in ("/restore", 512), ("/sittings/import?name=a.edf", 512), ("/notes", 1):
+            answer = call("POST", tail, **bearer, **{"Content-Length": str(2 << 30)})
+            assert (answer.status, f"over {limit} MB" in answer.json["error"]) == (413, True)
+        assert "Not Allowed" in call("PUT", "/trend", **bearer).json["error"]
 
 
 def test_a_sitting_fails_aloud_then_works_and_reaches_the_trend(open_page, history):

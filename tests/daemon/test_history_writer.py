@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import json
+import logging
 import uuid
 from types import SimpleNamespace
 
@@ -16,9 +18,12 @@ from cogmeter.daemon.home import HistoryWriter, Home
 from cogmeter.daemon.outputs import DaemonContext, Outputs
 from cogmeter.daemon.service import Daemon
 from cogmeter.errors import UserError
+from cogmeter.limits import MAX_MARKERS_PER_SECOND
 from cogmeter.people.history import History
 from cogmeter.sinks.mqtt import client as mqtt_client
+from cogmeter.sinks.mqtt import hub
 from cogmeter.sinks.mqtt.address import parse_broker
+from support.disks import fill_disk
 from support.home import fill, rest_message
 from support.mosquitto import Mosquitto, Subscriber
 from support.processes import eventually
@@ -87,7 +92,7 @@ def test_a_damaged_database_is_loud_and_the_sitting_still_arrives(broker, histor
     assert uuid.UUID(received["sitting_id"])
     assert "damaged" in status.history_failure
     assert status.sink_failures["history"] > 0
-    assert "A sitting is NOT in the history" in caplog.text
+    assert f"{received['sitting_id']} is NOT in the history. That was the last" in caplog.text
 
 
 def test_the_outbox_keeps_order_across_a_failure_and_forgets_the_erased(history):
@@ -104,6 +109,7 @@ def test_the_outbox_keeps_order_across_a_failure_and_forgets_the_erased(history)
         await writer.add_sitting("Bob", rest_message("den"))
         failed = await writer.add_sitting("Ann", rest_message("den", seconds=10))
         history.erase("Bob")
+        assert unstored.pop("stored") is False
         assert await writer.undelivered() == [earlier, unstored, failed]
         assert writer.failure is None
 
@@ -173,6 +179,63 @@ def test_an_unlike_sitting_is_held_and_gives_home_assistant_no_indicator(history
     sent, told = run(scenario())
     assert (sent["history_status"], told.last_measured) == ("held", own[-1])
     assert (told.trend, told.held_sittings, told.changed) == ("held", 1, None)
+
+
+@pytest.mark.parametrize("is_delivered", [True, False])
+def test_a_sitting_on_a_full_disk_says_so_and_is_stored_once_there_is_room(
+    history, monkeypatch, is_delivered
+):
+    monkeypatch.setattr(run_summaries, "RETRY_S", 0.01)
+    shares, device = [0.1, 0.05, 0.4, 0.3, 0.15], rest_message("den")["device"]
+    fill(history, "Ann", [simulation.sitting(x, shares, 9, device) for x in range(30)], 1)
+    history.add_past_sittings("Bob", [rest_message("den")])
+    writer, large = HistoryWriter(history, "den"), rest_message("den") | {"advice": "x" * 50_000}
+
+    async def scenario():
+        with monkeypatch.context() as patch:
+            fill_disk(patch, lambda _: 0)
+            sent = await writer.add_sitting("Ann", large)
+            await writer.add_sitting("Bob", large)
+            assert (sent["history_status"], sent["stored"]) == ("held", False)
+            assert "disk is full" in writer.failure
+            if is_delivered:
+                await writer.mark_delivered(sent["sitting_id"])
+            history.erase("Bob")
+        await eventually(lambda: writer.failure is None)
+        stored = {key: value for key, value in sent.items() if key != "stored"}
+        assert history.last_sitting("Ann") == stored
+        assert await writer.undelivered() == ([] if is_delivered else [stored])
+        assert history.find("Bob") is None
+
+    run(scenario())
+
+
+def test_every_command_of_a_burst_gets_its_reply_in_order_and_few_are_logged(monkeypatch, caplog):
+    monkeypatch.setattr(hub, "time", clock := SimpleNamespace(monotonic=lambda: 0.0))
+    sent = ["cancel_sitting"] * 10 + ["label/low", "label/high"] * 1500
+    labels, replies = [], []
+    client = SimpleNamespace(publish_now=lambda _, payload: replies.append(json.loads(payload)))
+
+    async def scenario():
+        sittings = SimpleNamespace(cancel=lambda: asyncio.sleep(0))
+        commands = hub.Commands("cogmeter/den", sittings, labels.append)
+        serving = asyncio.create_task(commands.serve(client))
+        for text in sent:
+            commands.receive(SimpleNamespace(payload=text.encode(), retain=False))
+        await eventually(lambda: len(replies) == len(sent))
+        clock.monotonic = lambda: 1.0  # Both remedies: after the replies, and a second later.
+        for text in (b"cancel_sitting", b"label/none"):
+            commands.receive(SimpleNamespace(payload=text, retain=False))
+        await eventually(lambda: len(replies) == len(sent) + 2)
+        serving.cancel()
+
+    run(scenario())
+    assert [x["command"] for x in replies[:-2]] == sent
+    taken = [True] * 8 + [False] * 2 + [True] * MAX_MARKERS_PER_SECOND + [False] * 2000
+    assert [x["ok"] for x in replies] == [*taken, True, True]
+    assert len(labels) == MAX_MARKERS_PER_SECOND + 1
+    assert "at most 1000 a second" in replies[-3]["reason"]
+    assert sum(x.levelno >= logging.WARNING for x in caplog.records) == 15
 
 
 def test_each_run_of_erps_leaves_one_summary(broker, history, monkeypatch):

@@ -257,6 +257,29 @@ def test_a_file_counts_once_under_any_name_and_score_says_what_it_found(tmp_path
     assert blocks() == [4]
 
 
+def test_score_fails_if_what_it_learnt_cannot_be_stored(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    notes = [(time_s, None, text) for time_s, text in LABELS]
+    path = write_edf(tmp_path / "a.edf", signal(), SQUARE, annotations=notes)
+    arguments = ["score", path, "--person", "Ann", "--learn", "--baseline-seconds", 4]
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with pytest.raises(UserError, match=r"blocks of Ann are lost.*Free some space.*again"):
+            command(*arguments)
+    command(*arguments)
+    assert blocks() == [2]
+
+
+def test_a_burst_of_labels_is_counted_whole_and_logged_once(caplog):
+    pipeline = started()
+    burst = [Marker(6 + i / 1000, ("label/low", "label/high")[i % 2]) for i in range(300)]
+    list(pipeline.play([Chunk(signal()[:2500], np.arange(2500) / 250)], burst))
+    assert pipeline.label_status()["workload"]["not_counted"] == 299
+    assert caplog.text.count("does not count") == 1
+
+
 def test_list_export_and_erase(tmp_path):
     two_blocks(started())
     assert "of 2 blocks" in command("learnt", "list").stdout

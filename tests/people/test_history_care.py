@@ -2,13 +2,16 @@
 
 import asyncio
 import csv
+import os
 import re
 import shutil
 import sqlite3
+import subprocess
+import sys
 import threading
 from contextlib import closing
 from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,8 +30,10 @@ from cogmeter.people import backup
 from cogmeter.people.filing import left_out
 from cogmeter.people.history import History
 from cogmeter.people.notes import add_note, notes_of
+from cogmeter.people.scratch import scratch_folder
 from cogmeter.people.trend_text import describe_trend
 from cogmeter.sources.simulator import SimulatedWearer
+from support.disks import fill_disk
 from support.home import fill, rest_message
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -249,6 +254,79 @@ def test_a_backup_replaces_nothing_and_a_restore_checks_first(history, tmp_path)
     for verb in ("show", "list"):
         assert f"{days_ago} days ago" in command(verb)
         assert "no recent sittings" in command(verb).lower()
+
+
+KILLED = """
+import os, sys
+from pathlib import Path
+from cogmeter.people import backup, history
+backup._check_pages = lambda db: os._exit(9)  # The copy is written, and nothing is cleaned up.
+getattr(backup, sys.argv[1])(history.History(), Path(sys.argv[2]))
+"""
+
+
+def test_what_a_kill_leaves_is_no_backup_and_is_erased(history, tmp_path):
+    history.add_sitting("Wilhelmina", rest_message("den"))
+    data, good = history.path.parent, tmp_path / "good.sqlite3"
+
+    def kill(work):
+        assert subprocess.run([sys.executable, "-c", KILLED, work, good]).returncode == 9
+
+    kill("back_up")
+    assert not good.exists()
+    (left,) = tmp_path.glob("cogmeter-unfinished-*")
+    command("backup", good)
+    assert not left.exists()
+
+    with scratch_folder(data) as in_use:
+        (in_use / "upload").mkdir()
+        kill("restore")
+        (left,) = set(data.glob("cogmeter-unfinished-*")) - {in_use}
+        assert b"Wilhelmina" in (left / "backup").read_bytes()
+        (foreign := data / "tmpanyother").mkdir()
+        listed, _, kept = command("erase", "Wilhelmina", "--yes").partition("cannot erase")
+        assert (str(left) in listed, str(in_use) in kept) == (True, True)
+        assert set(data.iterdir()) == {history.path, in_use, foreign}
+
+    # An earlier release was killed during somebody's first import.
+    (upload := data / "tmpa1b2_3d4" / "upload").mkdir(parents=True)
+    (upload / "rest.edf").touch()
+    assert "Nothing was erased" in command("erase", "Eve", answer="n\n")
+    assert str(upload.parent) in command("erase", "Eve", "--yes")
+    assert set(data.iterdir()) == {history.path, foreign}
+
+
+@pytest.mark.parametrize("full_at", ["backup", "partial", "history.sqlite3"])
+def test_a_restore_without_room_blames_the_disk_and_works_once_there_is(
+    history, tmp_path, monkeypatch, full_at
+):
+    history.add_sitting("Ann", rest_message("den") | {"advice": "x" * 50_000})
+    command("backup", good := tmp_path / "good.sqlite3")
+    history.erase("Ann")
+    with monkeypatch.context() as patch:
+        fill_disk(patch, lambda path: 0 if path.name == full_at else None)
+        with pytest.raises(UserError, match=r"disk is full.* Free some space"):
+            command("restore", good, "--yes")
+    assert (list(history.path.parent.iterdir()), history.people()) == ([history.path], [])
+    command("restore", good, "--yes")
+    assert dump(history.path) == dump(good)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Elsewhere, //tmp/x stands in for a share.")
+def test_a_backup_is_read_from_a_share_and_written_to_a_disk_without_links(
+    history, tmp_path, monkeypatch
+):
+    def no_links(*_):
+        raise PermissionError
+
+    history.add_sitting("Ann", rest_message("den"))
+    monkeypatch.setattr(os, "link", no_links)
+    command("backup", good := tmp_path / "Łucja #1 100%?.sqlite3")
+    assert good.stat().st_mode & 0o777 == 0o600
+    share = PureWindowsPath(f"/{good}")
+    assert share.drive.startswith("\\\\")
+    with closing(backup.open_read_only(share)) as db:
+        assert db.execute("SELECT name FROM people").fetchall() == [("Ann",)]
 
 
 def test_the_routes_do_what_the_commands_do(history, tmp_path):

@@ -127,13 +127,22 @@ def erase(
     from cogmeter.people import person as people
     from cogmeter.people.backup import replaced_copies
     from cogmeter.people.history import History
+    from cogmeter.people.scratch import is_in_use, scratch_folders
 
     store, own = History(), people.folder_of(person)
     known = store.find(person)
     folders = ([own] if own.exists() else []) + people.recorded_runs(person)
+    unfinished = [x for x in scratch_folders(store.path.parent) if not is_in_use(x)]
     if not (known or folders):
-        raise _unknown(person)
+        if not unfinished:
+            raise _unknown(person)
+        print(f"Nothing is stored under the name {person!r}. See the names: cogmeter history list")
     parts = [f"the folder {folder}" for folder in folders]
+    parts += [
+        f"the folder {folder}, which an interrupted import, backup or restore left, and which may "
+        "hold anybody's data"
+        for folder in unfinished
+    ]
     if known:
         counts = f"sittings: {known.sittings}, summaries: {known.summaries}"
         parts.insert(0, f"the history ({counts}), its notes and any undelivered messages")
@@ -142,11 +151,16 @@ def erase(
         print("Nothing was erased.")
         raise typer.Exit(1)
     linked = [folder.resolve() for folder in folders if folder.is_symlink()]
+    people.remove_folders(unfinished)  # First, since erasing from the history needs room.
     store.erase(person)
     people.remove_folders(folders)
     left = [f"{path}, which was only linked to" for path in linked]
     left += [f"{path}, which names nobody" for path in people.unattributed_files()]
     left += [f"{path}, which a restore kept" for path in replaced_copies(store)]
+    left += [
+        f"{path}, which a running import, backup or restore uses, and removes as it ends"
+        for path in scratch_folders(store.path.parent)
+    ]
     print_list("Erased. This command cannot erase:", [*left, *people.OUT_OF_REACH])
     print("A running daemon keeps its models in memory and goes on adding sittings. Restart it.")
 

@@ -209,14 +209,24 @@ def _is_embedded_by_another_site(request: web.Request) -> bool:
 _Body = TypeVar("_Body", bound=BaseModel)
 
 
+class TooLarge(UserError):
+    """A request's body is over its limit, by its declared length or by what has arrived."""
+
+
 async def read_body(request: web.Request, shape: type[_Body]) -> _Body:
     """Parses a JSON body, or raises a `UserError` that names the field. An empty body is `{}`."""
+    remedy = f"Send a JSON object with {', '.join(shape.model_fields)}."
+    too_large = TooLarge(f"The body is over {request.client_max_size >> 20} MB. {remedy}")
+    if (request.content_length or 0) > request.client_max_size:
+        raise too_large
     try:
         return shape.model_validate_json(await request.read() or b"{}")
+    except web.HTTPRequestEntityTooLarge:
+        raise too_large from None
     except ValidationError as error:
         first = error.errors()[0]
         field = ".".join(map(str, first["loc"]))
         raise UserError(
             f"{f'The field {field!r}' if field else 'The body'} is not valid: {first['msg']}. "
-            f"Send a JSON object with {', '.join(shape.model_fields)}."
+            + remedy
         ) from None

@@ -5,7 +5,6 @@ import contextlib
 import logging
 import os
 import re
-import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable
 from datetime import date
 from pathlib import Path
@@ -13,13 +12,14 @@ from pathlib import Path
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, StrictInt
 
-from cogmeter.console.access import read_body
+from cogmeter.console.access import TooLarge, read_body
 from cogmeter.control import Headsets, NotFound, headset_of
 from cogmeter.errors import UserError
 from cogmeter.folders import make_private
 from cogmeter.people import backup, corrections, notes
 from cogmeter.people.history import History, NotInHistory
 from cogmeter.people.person import clean_name, person_id
+from cogmeter.people.scratch import scratch_folder
 from cogmeter.people.trend_text import describe_trend, dismiss_flags
 from cogmeter.process.background import run_command
 
@@ -202,8 +202,8 @@ async def _scratch_folder(history: History) -> AsyncIterator[Path]:
     """In the data folder, since what it holds is as private as the history."""
     parent = await asyncio.to_thread(make_private, history.path.parent)
     try:
-        with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder:
-            yield Path(folder)
+        with scratch_folder(parent) as folder:
+            yield folder
     except OSError as error:
         cause = error.strerror or error
         raise UserError(f"Cannot keep the file in {parent}: {cause}. Free some space.") from None
@@ -215,22 +215,27 @@ async def _uploaded(request: web.Request, history: History, name: str) -> AsyncI
 
     A `UserError` about that file is made to name the user's own.
     """
+    _check_size(request.content_length or 0)
     async with _scratch_folder(history) as folder:
         path = folder / "upload" / (re.sub(r"[^\w. -]", "_", name)[-60:].strip(". ") or "file")
         path.parent.mkdir()
         with path.open("wb") as file:
             async for block in request.content.iter_chunked(1 << 20):
-                if file.tell() + len(block) > _LARGEST_UPLOAD_BYTES:
-                    raise UserError(
-                        f"The file is over {_LARGEST_UPLOAD_BYTES >> 20} MB. Use the command "
-                        "`cogmeter history` for it."
-                    )
+                _check_size(file.tell() + len(block))  # It need not declare its length.
                 await asyncio.to_thread(file.write, block)
         try:
             yield path
         except UserError as error:
             error.args = (_with_users_name(str(error), path, name),)
             raise
+
+
+def _check_size(n_bytes: int) -> None:
+    if n_bytes > _LARGEST_UPLOAD_BYTES:
+        raise TooLarge(
+            f"The file is over {_LARGEST_UPLOAD_BYTES >> 20} MB. Use the command "
+            "`cogmeter history` for it."
+        )
 
 
 def _with_users_name(text: str, upload: Path, name: str) -> str:

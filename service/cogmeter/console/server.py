@@ -1,7 +1,7 @@
 """The HTTP server: it serves the page, guards every route, and turns refusals into JSON.
 
 To add routes, write `console/<name>.py` with a function of `(app, headsets)`, and list it in
-`ROUTE_GROUPS`. A `UserError` becomes a 400.
+`ROUTE_GROUPS`. A `UserError` becomes a 400, unless it is `NotFound` or `TooLarge`.
 
 The page is plain ES modules in `static/`, with no build step; `static/views.js` says how to add a
 view. Build with `lib/dom.js` and `lib/components.js`, because the content security policy refuses
@@ -23,7 +23,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from cogmeter.console import api, calibration, home, labels, recordings, sockets, stimuli
-from cogmeter.console.access import ACCESS, Access, HttpAddress
+from cogmeter.console.access import ACCESS, Access, HttpAddress, TooLarge
 from cogmeter.console.metrics import add_health_routes
 from cogmeter.control import Headsets, NotFound
 from cogmeter.errors import UserError
@@ -146,8 +146,15 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         return web.Response(status=204)
     try:
         return await handler(request)
+    except TooLarge as error:
+        return _error(413, str(error))
     except UserError as error:
         return _error(404 if isinstance(error, NotFound) else 400, str(error))
+    except web.HTTPClientError as error:  # aiohttp's own, such as for an unknown route, are text.
+        answer = _error(error.status, f"{error.reason}. docs/integration.md lists the routes.")
+        if allowed := error.headers.get("Allow"):
+            answer.headers["Allow"] = allowed
+        return answer
 
 
 def _error(status: int, text: str) -> web.Response:

@@ -12,8 +12,7 @@
 - `POST /stimuli/assr` switches on `assr@0.5`, in place of any other steady-state model.
 """
 
-import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from typing import Self
 
 from aiohttp import web
@@ -24,7 +23,8 @@ from cogmeter.console.access import read_body
 from cogmeter.control import Headsets, headset_of
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
-from cogmeter.limits import MAX_MARKER_CHARACTERS, MAX_MARKERS_PER_SECOND
+from cogmeter.limits import MAX_MARKER_CHARACTERS
+from cogmeter.marker_rate import MarkerRate
 from cogmeter.people.person import clean_name
 from cogmeter.process.liblsl import local_clock
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS
@@ -62,7 +62,7 @@ class MarkerGate:
     """Refuses the markers of one headset that are blank, unprintable, mistimed or too many."""
 
     def __init__(self) -> None:
-        self._taken_s = deque([-math.inf] * MAX_MARKERS_PER_SECOND, MAX_MARKERS_PER_SECOND)
+        self._rate = MarkerRate()
 
     def check(self, marker: Marker, now_s: float) -> None:
         """Counts a marker towards the rate limit, or raises `UserError`. Times are LSL's."""
@@ -78,9 +78,7 @@ class MarkerGate:
                 f"A marker's time, {marker.time_s:g}, is over {MAX_MARKER_SKEW_S:g} s from now, "
                 f"{now_s:g}. Give seconds on the clock that /api/clock reads."
             )
-        if now_s - self._taken_s[0] < 1:
-            raise UserError(f"Too many markers. Send at most {MAX_MARKERS_PER_SECOND} a second.")
-        self._taken_s.append(now_s)
+        self._rate.count(now_s)
 
 
 MARKER_GATES = web.AppKey("marker_gates", defaultdict[str, MarkerGate])

@@ -7,6 +7,7 @@ import asyncio
 import logging
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
 from datetime import date
 from typing import Any, NamedTuple, TypeVar
@@ -19,6 +20,7 @@ from cogmeter.models.bundle import load_model
 from cogmeter.people.filing import NOT_A_WEARER, left_out, with_status
 from cogmeter.people.history import History
 from cogmeter.people.person import LONGEST_NAME, clean_name, person_id
+from cogmeter.people.scratch import remove_abandoned
 from cogmeter.people.summaries import RunSummary
 from cogmeter.people.trend_text import describe_trend
 from cogmeter.scoring.pipeline import Pipeline
@@ -31,17 +33,26 @@ log = logging.getLogger(__name__)
 RUN_ENDS_AFTER_S = 120.0
 LONGEST_RUN_S = 3600.0
 """Without a limit, a task that never pauses would never reach the history."""
+RETRY_S = 5.0
 _READ_AGAIN_S = 600.0
 """Some file systems keep times too coarsely to show every change of the history."""
 
 _T = TypeVar("_T")
 
 
+class _Write(NamedTuple):
+    run: Callable[[], object]
+    """It blocks, so it runs in a thread, under the writer's lock."""
+    failure: str
+    """What is so until it succeeds, as a sentence."""
+
+
 class HistoryWriter:
     """One headset's use of the history: in order, off the event loop, and never fatal.
 
-    It is also the `Outbox` of `Delivery`. A sitting that cannot be stored is delivered from memory.
-    Other headsets and processes may share the database.
+    It is also the `Outbox` of `Delivery`. A write that fails waits in memory and is tried again
+    until `close`, and its sitting is delivered meanwhile. Other headsets and processes may share
+    the database.
     """
 
     def __init__(self, history: History, headset_id: str) -> None:
@@ -56,6 +67,8 @@ class HistoryWriter:
         self._unstored: set[str] = set()
         self._unmarked: set[str] = set()
         """The sittings that were delivered, though the database failed to note it."""
+        self._unwritten: deque[_Write] = deque()
+        self._retrying: asyncio.Task[None] | None = None
 
     @property
     def failure(self) -> str | None:
@@ -66,26 +79,36 @@ class HistoryWriter:
         """Store one model's result of a sitting, and queue it for delivery.
 
         Unless it is left out, it is compared with the person's own sittings. Returns a copy with
-        `sitting_id`, `person` and `history_status`, whether it was stored or not.
+        `sitting_id`, `person` and `history_status`, and `stored: false` if it is not stored yet.
         """
+        sitting_id, was_known = str(uuid.uuid4()), False
 
-        def store() -> Message:
+        def filed(history: History) -> Message:
             if "history_status" in message:
-                return self.history.add_sitting(person, message)
-            own = self.history.sittings(person)
-            return self.history.add_sitting(person, with_status(message, own))
+                return message
+            return with_status(message, history.sittings(person))
+
+        def store() -> None:
+            is_due = sitting_id in self._waiting or sitting_id not in self._unstored
+            if was_known and self.history.find(person) is None:
+                log.warning("Sitting %s is dropped, since its person was erased", sitting_id)
+            else:
+                kept = self.history.add_sitting(
+                    person, filed(self.history), sitting_id, queue=is_due
+                )
+                if is_due:
+                    self._waiting[sitting_id] = kept
+            self._unstored.discard(sitting_id)
 
         async with self._lock:
-            kept = await self._write(
-                store,
-                "A sitting is NOT in the history. It is published, but a restart would lose it.",
-            )
-            if kept is None:
-                kept = with_status(message, ()) | message
-                kept |= {"sitting_id": str(uuid.uuid4()), "person": person}
-                self._unstored.add(kept["sitting_id"])
-            self._waiting[kept["sitting_id"]] = kept
-            return kept
+            if not await self._write(store, f"Sitting {sitting_id} is NOT in the history."):
+                was_known = bool(await self.read(lambda history: history.find(person)))
+                # A full disk can still be read, so a visitor's sitting is held as ever.
+                kept = await self.read(filed) or with_status(message, ())
+                named = {"sitting_id": sitting_id, "person": person}
+                self._waiting[sitting_id] = {**kept, **named, "stored": False}
+                self._unstored.add(sitting_id)
+            return self._waiting[sitting_id]
 
     async def add_summary(self, person: str, run: RunSummary) -> None:
         """Store the summary of one model's run of markers, unless it is empty."""
@@ -112,16 +135,24 @@ class HistoryWriter:
             return [*earlier, *self._waiting.values()]
 
     async def mark_delivered(self, sitting_id: str) -> None:
-        def mark() -> bool:
-            self.history.mark_delivered(sitting_id)
-            return True
-
         async with self._lock:
             self._waiting.pop(sitting_id, None)
-            if sitting_id in self._unstored:
-                self._unstored.remove(sitting_id)
-            elif not await self._write(mark, "A sitting will be sent again after a restart."):
+            if sitting_id not in self._unstored and not await self._write(
+                lambda: self.history.mark_delivered(sitting_id),
+                f"Sitting {sitting_id} is not noted as delivered, so a restart sends it again.",
+            ):
                 self._unmarked.add(sitting_id)
+
+    async def close(self) -> None:
+        """The last attempt at the writes that wait. The log says what is lost."""
+        async with self._lock:
+            if self._retrying:
+                self._retrying.cancel()
+                self._retrying = None
+            await self._catch_up()
+            while self._unwritten:
+                failure = self._unwritten.popleft().failure
+                log.error("%s That was the last attempt. %s", failure, self._write_failure)
 
     async def read(self, query: Callable[[History], _T]) -> _T | None:
         """Query the history in a thread, as it may block. A failure is logged, and gives None."""
@@ -135,15 +166,36 @@ class HistoryWriter:
         self._read_failure = None
         return result
 
-    async def _write(self, write: Callable[[], _T], consequence: str) -> _T | None:
-        try:
-            result = await asyncio.to_thread(write)
-        except Exception as error:
-            self._log_failure(consequence, error)
-            self._write_failure = str(error)
-            return None
-        self._write_failure = None
-        return result
+    async def _write(self, run: Callable[[], object], failure: str) -> bool:
+        """Whether it was written, after all that waited before it."""
+        self._unwritten.append(write := _Write(run, failure))
+        error = await self._catch_up()
+        if error and write in self._unwritten:
+            self._log_failure(f"{failure} It is tried again every {RETRY_S:g} s.", error)
+            self._retrying = self._retrying or asyncio.create_task(self._retry())
+        return write not in self._unwritten
+
+    async def _catch_up(self) -> Exception | None:
+        """Writes all that waits, oldest first, and returns the last error, if any."""
+        error: Exception | None = None
+        for write in list(self._unwritten):
+            try:
+                await asyncio.to_thread(write.run)
+                self._unwritten.remove(write)
+            except Exception as raised:
+                error = raised
+                if isinstance(error, UserError):  # The file's trouble, which the rest would meet.
+                    break
+        self._write_failure = str(error) if error else None
+        return error
+
+    async def _retry(self) -> None:
+        while self._unwritten:
+            await asyncio.sleep(RETRY_S)
+            async with self._lock:
+                await self._catch_up()
+        self._retrying = None
+        log.info("The history can be written again, and has all that waited")
 
     def _log_failure(self, consequence: str, error: Exception) -> None:
         self.failures += 1
@@ -352,6 +404,9 @@ class Home(Sink):
         )
         self._writes: set[asyncio.Task[None]] = set()
 
+    async def start(self) -> None:
+        await asyncio.to_thread(remove_abandoned, self.writer.history.path.parent)
+
     def publish(self, message: Message) -> None:
         if message["kind"] == "quality":
             self.sittings.follow()
@@ -379,6 +434,7 @@ class Home(Sink):
 
     async def stop(self) -> None:
         await asyncio.gather(*self._writes)
+        await self.writer.close()
 
     def _store_summary(self, run: RunSummary) -> None:
         self._start_write(self.writer.add_summary(self.sittings.usual_person, run))
@@ -396,4 +452,6 @@ def _log_end(kept: Message) -> None:
     if kept["history_status"] == "held":
         level = logging.WARNING
         filed = f"It is held, as it is very unlike {person}'s own. See: cogmeter history show"
+    if not kept.get("stored", True):
+        filed += " (not stored yet)"
     log.log(level, "Sitting %s has ended: %s. %s", sitting_id, kept["reason"] or "ok", filed)

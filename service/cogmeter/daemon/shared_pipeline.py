@@ -1,6 +1,7 @@
 """The lock around a headset's pipeline, and what may be read without it."""
 
 import asyncio
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from cogmeter.models.bundle import Model
 from cogmeter.people.saving import LearntSaver
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust
+
+log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 
@@ -83,4 +86,5 @@ class SharedPipeline:
         self.score_posted_markers()
         with self:
             self._pipeline.wearer.apply_waiting_labels()
-        self.saver.close()
+        for loss in self.saver.close():
+            log.error("%s", loss)

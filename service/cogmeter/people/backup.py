@@ -3,52 +3,62 @@
 import json
 import os
 import sqlite3
-import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from datetime import UTC, datetime
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
+from urllib.parse import quote
 
 from cogmeter.errors import UserError
 from cogmeter.folders import make_private
 from cogmeter.people.history import MIGRATIONS, DamagedHistory, History, connect, transaction
+from cogmeter.people.scratch import scratch_folder
 from cogmeter.people.trend_text import count_text
 
 SUFFIX = ".sqlite3"
 _REPLACED = "history-replaced-"
 _TABLES = ("people", "sittings", "outbox", "summaries", "notes", "dismissals", "settings")
 """Each comes after those that it refers to."""
+_NO_ROOM = "Nothing was changed. Free some space there, and restore again."
 
 
 def back_up(history: History, path: Path) -> None:
     """Writes the whole history, as it is at one moment, to a new file for its owner alone.
 
-    No file is ever replaced. Raises `UserError` if there is no history or a damaged one, or the
-    file exists or cannot be written.
+    No file is ever replaced, and the new one gets its name only once it is whole. Raises
+    `UserError` if there is no history or a damaged one, or the file exists or cannot be written.
     """
     if path.suffix.lower() != SUFFIX:
         raise UserError(f"The name {path} must end in {SUFFIX}, as in {path.stem}{SUFFIX}.")
     if not history.path.exists():
         raise UserError(f"There is no history in {history.path} yet, so nothing to back up.")
+    _write_copy(history, path, "Free some space there, or name a file in another folder.")
+
+
+def _write_copy(history: History, path: Path, remedy: str) -> None:
     try:
-        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-    except FileExistsError:
-        raise UserError(
-            f"{path} exists, and a backup never replaces a file. Name a new file."
-        ) from None
-    except OSError as error:
-        raise UserError(f"Cannot write {path}: {error.strerror}. Name another file.") from None
-    try:
-        with connect(history.path) as db, closing(sqlite3.connect(path)) as copy:
+        _refuse_existing(path)
+        with scratch_folder(path.parent) as folder:
+            (partial := folder / "partial").touch(0o600)
+            with connect(history.path) as db, closing(sqlite3.connect(partial)) as copy:
+                try:
+                    db.backup(copy)
+                except sqlite3.OperationalError as error:
+                    raise UserError(f"Cannot write {path}: {error}. {remedy}") from None
+                _check_pages(copy)
             try:
-                db.backup(copy)
-            except sqlite3.OperationalError as error:
-                raise UserError(f"Cannot write {path}: {error}. Name another file.") from None
-            _check_pages(copy)
-    except BaseException:
-        path.unlink(missing_ok=True)
-        raise
+                os.link(partial, path)  # Unlike renaming, this never replaces a file.
+            except OSError:  # The name was taken meanwhile, or the disk has no links, as with FAT.
+                _refuse_existing(path)
+                partial.rename(path)
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror}. {remedy}") from None
+
+
+def _refuse_existing(path: Path) -> None:
+    if os.path.lexists(path):
+        raise UserError(f"{path} exists, and a backup never replaces a file. Name a new file.")
 
 
 def replaced_copies(history: History) -> list[Path]:
@@ -70,7 +80,8 @@ def restore(history: History, path: Path, *, dry_run: bool = False) -> Restorati
 
     The backup is of this version or an earlier one, and is only read. A copy of the old history is
     kept beside it, even if it is damaged. `dry_run` only checks the backup, and says what would be
-    lost. Raises `UserError` if the backup is not a whole history. Nothing is changed then.
+    lost. Raises `UserError` if the backup is not a whole history, or the disk has no room for
+    both copies. Nothing is changed then.
     """
     stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}"
     copy = history.path.with_name(f"{_REPLACED}{stamp}{SUFFIX}")
@@ -85,13 +96,18 @@ def restore(history: History, path: Path, *, dry_run: bool = False) -> Restorati
             with connect(history.path) as db:
                 _check_pages(db)
                 db.execute("ATTACH ? AS backup", (str(staged),))
-                # Under the write lock, so that no sitting arrives between the copy and the change.
-                with transaction(db):
-                    losses = _losses(db)
-                    if not dry_run:
-                        if not is_new:
-                            back_up(history, copy)
-                        _replace_rows(db)
+                try:
+                    # Under the write lock, so that no sitting arrives between copy and change.
+                    with transaction(db):
+                        losses = _losses(db)
+                        if not dry_run:
+                            if not is_new:
+                                _write_copy(history, copy, _NO_ROOM)
+                            _replace_rows(db)
+                except sqlite3.OperationalError as error:
+                    if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
+                        copy.unlink(missing_ok=True)  # Or each attempt would leave less room.
+                    raise
         except DamagedHistory:
             losses = ["everything in the current history, which is damaged and cannot be compared"]
             if not dry_run:
@@ -106,14 +122,10 @@ def _checked_copy(history: History, path: Path) -> Iterator[Path]:
         raise UserError(f"There is no file {path}. Name one that `cogmeter history backup` wrote.")
     if history.path.exists() and path.samefile(history.path):
         raise UserError(f"{path} is the history itself. Name a backup.")
-    with tempfile.TemporaryDirectory(dir=make_private(history.path.parent)) as folder:
-        staged = Path(folder) / "backup"
+    with ExitStack() as stack:
         try:
-            with (
-                closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as source,
-                closing(sqlite3.connect(staged)) as db,
-            ):
-                source.backup(db)
+            staged = _stage(path, stack, make_private(history.path.parent))
+            with closing(sqlite3.connect(staged)) as db:
                 version = db.execute("PRAGMA user_version").fetchone()[0]
                 _check_pages(db)
                 _check_rows(db)
@@ -128,6 +140,43 @@ def _checked_copy(history: History, path: Path) -> Iterator[Path]:
         if missing := set(_TABLES) - found:
             raise _not_a_backup(path, f"it has no table {min(missing)}")
         yield staged
+
+
+def _stage(path: Path, stack: ExitStack, data_folder: Path) -> Path:
+    """Copies a backup for as long as `stack` is open.
+
+    Trouble with either disk is a `UserError`. A `sqlite3.Error` is the fault of the file's content.
+    """
+    try:
+        source = stack.enter_context(closing(open_read_only(path.resolve())))
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode == sqlite3.SQLITE_READONLY_ROLLBACK:
+            raise sqlite3.DatabaseError("its writing was interrupted") from None
+        raise UserError(
+            f"Cannot read {path}: {error}. Nothing was changed. Copy it to a folder of your own on "
+            "this machine, and restore that copy."
+        ) from None
+    try:
+        staged = stack.enter_context(scratch_folder(data_folder)) / "backup"
+        with closing(sqlite3.connect(staged)) as db:
+            source.backup(db)
+    except (OSError, sqlite3.OperationalError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise UserError(f"Cannot copy {path.name} to {data_folder}: {cause}. {_NO_ROOM}") from None
+    return staged
+
+
+def open_read_only(path: PurePath) -> sqlite3.Connection:
+    """Opens a database by its absolute path, and reads its header."""
+    # Not `as_uri`, which makes a Windows share's server the URI's host. SQLite refuses any host.
+    rooted = "/" + path.as_posix().removeprefix("/")
+    db = sqlite3.connect(f"file://{quote(os.fsencode(rooted), '/:')}?mode=ro", uri=True)
+    try:
+        db.execute("PRAGMA user_version").fetchall()
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db
 
 
 def _not_a_backup(path: Path, cause: object) -> UserError:

@@ -211,17 +211,21 @@ class History:
         """Raises now what the first use would: a damaged file, or a newer schema."""
         self.rows("SELECT 1 FROM people LIMIT 1")
 
-    def add_sitting(self, person: str, message: Message) -> Message:
-        """Stores a sitting, failed or not, and queues it for its headset's broker.
+    def add_sitting(
+        self, person: str, message: Message, sitting_id: str | None = None, *, queue: bool = True
+    ) -> Message:
+        """Stores a sitting, failed or not, and with `queue` queues it for its headset's broker.
 
-        Returns the `rest` message as stored, with `sitting_id` and `person` added.
+        Returns the `rest` message as stored, with `sitting_id` and `person` added. The id is a new
+        one, unless the sitting has been published under one already.
         """
         with connect(self.path) as db, transaction(db):
-            kept = _insert_sitting(db, person, message)
-            db.execute(
-                "INSERT INTO outbox (sitting, headset) VALUES (?, ?)",
-                (kept["sitting_id"], message["id"]),
-            )
+            kept = _insert_sitting(db, person, message, sitting_id)
+            if queue:
+                db.execute(
+                    "INSERT INTO outbox (sitting, headset) VALUES (?, ?)",
+                    (kept["sitting_id"], message["id"]),
+                )
         return kept
 
     def add_past_sittings(self, person: str, messages: Iterable[Message]) -> list[Message]:
@@ -323,9 +327,11 @@ class History:
             return db.execute(query, values).fetchall()
 
 
-def _insert_sitting(db: sqlite3.Connection, person: str, message: Message) -> Message:
+def _insert_sitting(
+    db: sqlite3.Connection, person: str, message: Message, sitting_id: str | None = None
+) -> Message:
     key, name = add_person(db, person)
-    kept = {**message, "sitting_id": str(uuid.uuid4()), "person": name}
+    kept = {**message, "sitting_id": sitting_id or str(uuid.uuid4()), "person": name}
     db.execute(
         "INSERT INTO sittings VALUES (?, ?, ?, ?)",
         (kept["sitting_id"], key, _unix_s(message["time"]), _json(kept)),

@@ -118,14 +118,13 @@ class LearntSaver:
         if found:
             erase_learnt(person, next(x for x in names if learnt_path(person, x) == path))
 
-    def close(self) -> None:
-        """The last attempt. The log says what is lost."""
+    def close(self) -> list[str]:
+        """The last attempt. Returns a sentence for each model whose blocks are lost."""
         self.wait_until_saved()
         with self._changed:
             lost, self._failed = self._failed, {}
             self._changed.notify_all()
-        for stored in lost:
-            log.error("The latest blocks of %s are lost: %s", stored.person, stored.failure)
+        return [f"The latest blocks of {x.person} are lost: {x.failure}" for x in lost]
 
     def _on_change(self, change: events.Change) -> None:
         match change:

@@ -30,6 +30,7 @@ from rich.progress import Progress
 
 from cogmeter.dsp.preprocessing import LONGEST_BRIDGED_GAP_S
 from cogmeter.eeg import Chunk, Marker, Message
+from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS, has_load, timing_of
 from cogmeter.models.bundle import Model, load_model
 from cogmeter.people.catalogue import choose_models
@@ -174,9 +175,12 @@ class Playback:
             self.followed = self._published.log_model()
 
     def finish_saving(self) -> None:
-        """Waits for what has been learnt to reach the disk. `messages` does so by itself."""
-        if self._saver:
-            self._saver.close()
+        """Waits for what has been learnt to reach the disk. `messages` does so by itself.
+
+        Raises `UserError` if it cannot be stored.
+        """
+        if self._saver and (lost := self._saver.close()):
+            raise UserError(" ".join([*lost, "Then run this again."]))
 
     def messages(self, *, progress: bool = True) -> Iterator[Message]:
         """The estimates and quality reports, made as they are read. Call it once.

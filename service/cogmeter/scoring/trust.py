@@ -303,12 +303,17 @@ class TrustTracker:
 
     def _end_block(self, block: EndedBlock) -> None:
         label: Label = "high" if block.is_high else "low"
+        # In a burst of labels, only the first block is logged. The status counts them all.
+        is_burst = self._last_block and max(self._last_block["seconds"], block.seconds) < 1
         self._last_block = {"label": label, "seconds": round(block.seconds, 1), "reason": None}
         if isinstance(block.mean, str) or self._history is None:
             self._n_not_counted += 1
             self._is_last_uncounted = block.mean != UNDONE
             self._last_block["reason"] = reason = str(block.mean)
-            log.warning("A %s block does not count for '%s': %s.", label, self.model.name, reason)
+            level = logging.DEBUG if is_burst else logging.WARNING
+            log.log(
+                level, "A %s block does not count for '%s': %s.", label, self.model.name, reason
+            )
             return
         self._is_last_uncounted = False
         before = self.adaptation

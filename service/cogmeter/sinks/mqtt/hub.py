@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -10,8 +11,10 @@ import aiomqtt
 
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
+from cogmeter.marker_rate import MarkerRate
 from cogmeter.process.waiting import wait_until_set
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
+from cogmeter.sinks.mqtt.aiomqtt_adapter import Client
 from cogmeter.sinks.mqtt.client import REPLY_TIMEOUT_S
 from cogmeter.sinks.mqtt.publisher import MqttHandler
 from cogmeter.sinks.sink import to_json
@@ -35,6 +38,12 @@ _REMEDY = (
 class Command(NamedTuple):
     name: str
     person: str | None = None
+
+
+class _Reply(NamedTuple):
+    command: str | None
+    reason: str | None = None
+    """Why it was refused."""
 
 
 class SittingControl(Protocol):
@@ -75,10 +84,10 @@ def parse_command(payload: bytes) -> Command:
 
 
 class Commands(MqttHandler):
-    """Runs a hub's commands one at a time, and answers each on `<topic>/reply`.
+    """Runs a hub's commands, and answers each on `<topic>/reply`, in order.
 
     The topic is `<topic_root>/command`, where the root is `<prefix>/<id>`. `label` stamps each
-    label.
+    label as it arrives. The commands for sittings take time, and run one after another.
     """
 
     name = "commands"
@@ -88,54 +97,63 @@ class Commands(MqttHandler):
     ) -> None:
         self.topics = (command_topic(topic_root),)
         self._sittings, self._label = sittings, label
-        self._waiting: asyncio.Queue[bytes] = asyncio.Queue(_MOST_WAITING)
-        self._ignored = 0
+        self._label_rate = MarkerRate()
+        self._waiting: asyncio.Queue[Command | _Reply] = asyncio.Queue()
+        self._n_to_run = self._n_refused = 0
 
     def receive(self, message: aiomqtt.Message) -> None:
         if not message.payload:  # Someone has cleared a retained command.
             return
         if message.retain:  # It would start a sitting at every reconnection.
-            self._ignore("It is retained. Send commands without the retain flag.")
-            return
-        try:
-            self._waiting.put_nowait(message.payload[: _LONGEST_BYTES + 1])
-        except asyncio.QueueFull:
-            self._ignore("Too many are waiting. Wait for each reply.")
+            self._refuse(None, "It is retained. Send commands without the retain flag.")
+        else:
+            self._waiting.put_nowait(self._take(message.payload))
 
-    async def serve(self, client: aiomqtt.Client) -> None:
+    async def serve(self, client: Client) -> None:
         try:
             while True:
-                payload = await self._waiting.get()
-                # Shielded: losing the broker must not part a sitting from its person's name.
-                name, reason = await asyncio.shield(self._execute(payload))
-                reply = {"command": name, "ok": reason is None, "reason": reason}
-                await client.publish(f"{self.topics[0]}/reply", to_json(reply))
+                if isinstance(reply := await self._waiting.get(), Command):
+                    # Shielded: losing the broker must not part a sitting from its person's name.
+                    reply = await asyncio.shield(self._run(reply))
+                    self._n_to_run -= 1
+                fields = {"command": reply.command, "ok": not reply.reason, "reason": reply.reason}
+                client.publish_now(f"{self.topics[0]}/reply", to_json(fields).encode())
         finally:
-            self._waiting = asyncio.Queue(_MOST_WAITING)  # Nobody expects them after an outage.
+            # Nobody expects them after an outage.
+            self._waiting, self._n_to_run = asyncio.Queue(), 0
 
-    async def _execute(self, payload: bytes) -> tuple[str | None, str | None]:
-        """The command's name if it has one, and why it was refused."""
+    def _take(self, payload: bytes) -> Command | _Reply:
+        """The reply to what needs no waiting, or else the command to run."""
+        name = None
         try:
-            command = parse_command(payload)
-        except UserError as error:
-            self._ignore(str(error))
-            return None, str(error)
-        try:
-            if label := _LABEL_COMMANDS.get(command.name):
+            name = (command := parse_command(payload)).name
+            if label := _LABEL_COMMANDS.get(name):
+                self._label_rate.count(time.monotonic())
                 self._label(label)
-            elif command.name == START:
+                return _Reply(name)
+        except UserError as error:
+            return self._refuse(name, str(error))
+        if self._n_to_run == _MOST_WAITING:
+            return self._refuse(name, "Too many are waiting. Wait for each reply.")
+        self._n_to_run += 1
+        return command
+
+    async def _run(self, command: Command) -> _Reply:
+        try:
+            if command.name == START:
                 await self._sittings.start(command.person)
             else:
                 await self._sittings.cancel()
         except UserError as error:
-            log.warning("Refused the command %s: %s", command.name, error)
-            return command.name, str(error)
-        return command.name, None
+            return self._refuse(command.name, str(error))
+        return _Reply(command.name)
 
-    def _ignore(self, why: str) -> None:
-        self._ignored += 1
-        if self._ignored <= 8 or self._ignored.bit_count() == 1:
-            log.warning("Ignored a command on %s (%d so far). %s", *self.topics, self._ignored, why)
+    def _refuse(self, name: str | None, why: str) -> _Reply:
+        self._n_refused = count = self._n_refused + 1
+        if count <= 8 or count.bit_count() == 1:
+            what = f"Refused the command {name}" if name else "Ignored a command"
+            log.warning("%s on %s (%d so far). %s", what, *self.topics, count, why)
+        return _Reply(name, why)
 
 
 class Outbox(Protocol):

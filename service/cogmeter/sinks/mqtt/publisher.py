@@ -52,7 +52,7 @@ class MqttHandler(Sink):
     def receive(self, message: aiomqtt.Message) -> None:
         """Handle a message on one of `topics`, without blocking. Anyone may have sent it."""
 
-    async def serve(self, client: aiomqtt.Client) -> None:
+    async def serve(self, client: Client) -> None:
         """Run on one connection, subscribed to `topics`. It is cancelled when that ends."""
 
 

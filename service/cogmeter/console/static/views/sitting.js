@@ -69,7 +69,7 @@ function ended(result, { context, again }) {
     status === "held" && notice(["This sitting is held, because it is very different from the other sittings of ",
       nameOf(person), ". It does not count until you confirm it, or move it to the right person."], "warn"),
     el("dl", { class: "result" }, figures.map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value)))),
-    status === "counted" && el("p", { class: "muted" }, "It counts in the trend. If somebody else wore the headset, move it in the Trend view."),
+    status === "counted" && result.stored !== false && el("p", { class: "muted" }, "It counts in the trend. If somebody else wore the headset, move it in the Trend view."),
     el("div", { class: "stack" },
       button(status === "held" ? "Confirm or move it" : "See the trend", toTrend, "primary"),
       el("div", { class: "row minor" }, button("Another sitting", again))));
