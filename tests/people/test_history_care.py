@@ -342,7 +342,7 @@ def test_the_routes_do_what_the_commands_do(history, tmp_path):
 
     async def scenario():
         server = web.Application(middlewares=[refusals])
-        add_home_routes(server, {"den": SimpleNamespace(person="Ann", history=history)})
+        add_home_routes(server, {"den": SimpleNamespace(sitting_person="Ann", history=history)})
         async with TestClient(TestServer(server, host="127.0.0.1")) as client:
 
             async def call(method, tail, status=200, **body):

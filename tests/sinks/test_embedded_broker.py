@@ -135,4 +135,5 @@ def test_a_client_of_another_version_is_told_so_and_named_once(version, caplog):
     run_until_signalled(scenario())
     (complaint,) = [r.message for r in caplog.records if "embedded broker" in r.message]
     assert "refused the client 'node-red'" in complaint
-    assert "Set that client to MQTT 3.1.1" in complaint
+    assert complaint.index("Mosquitto") < complaint.index("set that client to MQTT 3.1.1")
+    assert "Home Assistant" in complaint

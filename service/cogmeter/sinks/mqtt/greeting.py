@@ -48,8 +48,9 @@ async def read_greeting(reader: asyncio.StreamReader) -> Greeting:
         return Greeting(header + body, client_id)
     version = {3: "3.1", 5: "5"}.get(level, f"of level {level}")
     refusal = (
-        f"it speaks MQTT {version}, and this broker only 3.1.1. Set that client to MQTT 3.1.1, or "
-        "use a broker such as Mosquitto, with --mqtt mqtt://HOST"
+        f"it speaks MQTT {version}, and this broker only 3.1.1. Run a broker such as Mosquitto, "
+        "and give cogmeter --mqtt mqtt://HOST. Or set that client to MQTT 3.1.1, if it has that "
+        "setting: Home Assistant plans to drop it in 2027.1"
     )
     answer = b"\x20\x03\x00\x84\x00" if level == 5 else b"\x20\x02\x00\x01"
     return Greeting(header + body, client_id, refusal, answer)
