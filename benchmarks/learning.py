@@ -7,30 +7,24 @@ verdicts  how soon `trust` reaches `works` with real labels, on arithmetic
 luck      how often it ever does with labels that mean nothing, on resting signal
 
 In `verdicts` each person has 16 blocks of 20 s but only 60 s of the task, so blocks repeat from the
-eighth on. That flatters learning. In `luck` a run has 64 blocks from arithmetic's rests, each with
-its own baseline or all joined under one, so that the signal drifts and jumps. Half the runs learn.
-Labels are random, or change every one, two or four blocks. The runs share their signal.
+eighth on. That flatters learning. In `luck` a run has 40 blocks from four people's rests, joined
+under one baseline so that the signal drifts and jumps, on four electrodes. Half the runs learn.
+Labels are random, or change every one, two or four blocks. Every eight runs share their signal.
 """
 
 import argparse
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 from workload import BASELINE_S, Block, Population, Run, figures, joined, samples, show
 
-from cogmeter import Marker, Model, Pipeline, load_model, open_recording
+from cogmeter import Marker, Pipeline, load_model, open_recording
+from cogmeter.dsp.filters import HOPS_PER_SECOND
 from cogmeter.dsp.preprocessing import Preprocessor
-from cogmeter.eeg import Floats
-from cogmeter.models.inference import level_logit
-from cogmeter.scoring.evidence import weigh
-from cogmeter.scoring.labels import ScoredWindow
-from cogmeter.scoring.learning import LabelHistory
-from cogmeter.scoring.scorer import choose_layout
-from cogmeter.scoring.workload import WorkloadFeatures
 from cogmeter.training.datasets.sessions import ReadOptions
 from cogmeter.training.datasets.workload import WorkloadDataset
 
@@ -40,7 +34,7 @@ ORDERS = {
     "in turn": np.arange(16) % 2,
     "ABBA BAAB": np.array([n.bit_count() % 2 for n in range(16)]),
 }
-LUCK_BLOCKS = 64
+LUCK_BLOCKS, LUCK_BLOCK_S, LUCK_CAP = 40, 15, ("F3", "F4", "P3", "P4")
 
 
 def accuracy(options: argparse.Namespace) -> None:
@@ -115,63 +109,39 @@ def verdicts(options: argparse.Namespace) -> None:
     show(f"arithmetic, 16 blocks of {BLOCK_S} s", headings, rows)
 
 
-def resting_blocks(model: Model, files: Sequence[Path], *, one_baseline: bool) -> Iterator[tuple]:
-    """Each block's session, features and probabilities, one a second from 10 s into it."""
-    info = open_recording(files[0]).info
-    layout, placement, _ = choose_layout(model, info)
-    classifier, manifest = model.classifier(layout), model.manifest
-    sessions = [files] if one_baseline else [[x] for x in files]
-    for number, paths in enumerate(sessions):
-        preprocessor = Preprocessor(info, BASELINE_S, None)
-        window = WorkloadFeatures(manifest.features, manifest.window_s, placement)
-        blocks: dict[int, list[Floats]] = defaultdict(list)
-        [chunk] = joined(info, *(samples(x, 180) for x in paths))
-        for index, hop in enumerate(preprocessor.push(*chunk)):
-            window.push(hop)
-            block, elapsed_s = divmod(hop.newest_time_s, BLOCK_S)
-            is_due = block and elapsed_s >= 10 and index % 4 == 0
-            if is_due and not isinstance(features := window.features(), str):
-                blocks[int(block)].append(features)
-        for rows in map(np.array, blocks.values()):
-            yield number, layout, rows, classifier.probabilities(rows)
-
-
-def ever_works(model: Model, blocks: Sequence[tuple], labels: Sequence[bool], learn: bool) -> bool:
-    """The tracker's own steps, on features that were extracted once."""
-    history, session = LabelHistory(model, blocks[0][1], is_own=True), blocks[0][0]
-    for (number, _, features, base), is_high in zip(blocks, labels, strict=True):
-        if number != session:
-            session = number
-            history.start_session()
-        said = history.adaptation.apply(base, features) if history.adaptation else base
-        mean = features.mean(axis=0) if learn else None
-        base_logit = np.mean([level_logit(x) for x in base.tolist()])
-        history.add(bool(is_high), ScoredWindow(said[:, 1].mean(), base_logit, mean))
-        if weigh(history.scores, history.n_earlier).level == "works":
-            return True
-    return False
-
-
 def luck(options: argparse.Namespace) -> None:
-    model, rng, rows = load_model("workload"), np.random.default_rng(0), []
+    model, rng = load_model("workload"), np.random.default_rng(0)
     files = sorted((options.data / "arithmetic").glob("*-rest.edf"))
-    steps = np.arange(LUCK_BLOCKS)
-    for name, one_baseline in (("Rests, each with its baseline", False), ("Joined rests", True)):
-        blocks = list(resting_blocks(model, files, one_baseline=one_baseline))
-        for learn in (False, True):
-            n_works = 0
-            for run in range(options.runs):
-                first = rng.integers(len(blocks) - LUCK_BLOCKS)
-                labels = [
-                    rng.integers(2, size=LUCK_BLOCKS),
-                    (steps + rng.integers(2)) % 2,
-                    (steps + rng.integers(4)) // 2 % 2,
-                    (steps + rng.integers(8)) // 4 % 2,
-                ][run % 4]
-                n_works += ever_works(model, blocks[first : first + LUCK_BLOCKS], labels, learn)
-            rows.append([name, "yes" if learn else "no", f"{n_works} of {options.runs}"])
-    title = f"Labels that mean nothing, {LUCK_BLOCKS} blocks of {BLOCK_S} s"
-    show(title, ("Signal", "`--learn`", "Ever reached `works`"), rows)
+    steps, n_hops = np.arange(LUCK_BLOCKS), LUCK_BLOCKS * LUCK_BLOCK_S * HOPS_PER_SECOND
+    n_works = {False: 0, True: 0}
+    for run in range(options.runs):
+        if run % 8 == 0:
+            paths = rng.choice(files, 4, replace=False)
+            whole = open_recording(paths[0]).info
+            info, columns = (
+                replace(whole, channels=LUCK_CAP),
+                [*map(whole.channels.index, LUCK_CAP)],
+            )
+            [chunk] = joined(info, *(samples(x, 180)[:, columns] for x in paths))
+            hops = list(Preprocessor(info, BASELINE_S, None).push(*chunk))
+        is_high = [
+            rng.integers(2, size=LUCK_BLOCKS),
+            (steps + rng.integers(2)) % 2,
+            (steps + rng.integers(4)) // 2 % 2,
+            (steps + rng.integers(8)) // 4 % 2,
+        ][run % 4]
+        learn = run % 8 >= 4
+        pipeline = Pipeline(
+            [model], baseline_seconds=BASELINE_S, estimates_per_second=1, learn=learn
+        )
+        pipeline.begin(info)
+        for number, label in enumerate([*np.where(is_high, "high", "low"), "none"]):
+            pipeline.mark(Marker(BASELINE_S + number * LUCK_BLOCK_S, f"label/{label}"))
+        played = (x for hop in hops[: n_hops + 100] for x in pipeline.push_hop(hop))
+        n_works[learn] += any(x.get("trust") == "works" for x in played)
+    rows = [["yes" if x else "no", f"{n} of {options.runs // 2}"] for x, n in n_works.items()]
+    title = f"Labels that mean nothing, {LUCK_BLOCKS} blocks of {LUCK_BLOCK_S} s"
+    show(title, ("`--learn`", "Ever reached `works`"), rows)
 
 
 def main() -> None:
@@ -182,7 +152,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--sections", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--folds", type=int, help="Leave people out in this many groups.")
-    parser.add_argument("--runs", type=int, default=100, help="For each row of `luck`.")
+    parser.add_argument("--runs", type=int, default=200, help="For `luck`, in eights.")
     options = parser.parse_args()
     logging.basicConfig(level=logging.ERROR)
     for name in options.sections:

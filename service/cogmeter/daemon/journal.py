@@ -56,7 +56,7 @@ class _LeadIn:
                 self._add(piece, is_baseline=is_baseline)
             case events.Resume() | events.Joined():
                 self._recent.append(change)
-            case events.Baseline():
+            case events.NewBaseline():
                 self._retake_baseline()
 
     def _add(self, piece: _Piece, *, is_baseline: bool) -> None:
@@ -80,7 +80,7 @@ class _LeadIn:
             self._recent.appendleft(self._baseline.pop())
             self._recent_s += _seconds(newest)
         self._baseline, self._baseline_bytes, self.has_whole_baseline = [], 0, True
-        self._recent.append(events.Baseline())
+        self._recent.append(events.NewBaseline())
         self._keep_recent()
 
     def _keep_recent(self) -> None:

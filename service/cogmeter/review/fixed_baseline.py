@@ -85,7 +85,7 @@ class FixedBaseline:
                     self._keep(own.push_hop(hop))
                 case events.Resume():
                     self._begin()
-                case events.Baseline():
+                case events.NewBaseline():
                     own.retake_baseline()
                 case events.Joined():
                     own.set_models(self._tracked_models())

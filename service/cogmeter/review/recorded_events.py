@@ -89,7 +89,7 @@ class RecordedEvents:
         """A sentence on what is followed."""
         later = Counter(type(x.event) for x in self._entries if x.sample)
         counts = {
-            "new baselines": later[events.Baseline],
+            "new baselines": later[events.NewBaseline],
             "changes of model": followed.models * later[events.Models],
             "changes of wearer": followed.models * later[events.WearerChanged],
             "learning turned on or off": followed.learning * later[events.Learning],
@@ -169,7 +169,7 @@ class RecordedEvents:
                     self._is_resuming = True
                 case events.Skip(n_samples=n_samples):
                     self._skipped_until = entry.sample + n_samples
-                case events.Baseline():
+                case events.NewBaseline():
                     pipeline.retake_baseline()
                 case events.Joined(names=names) if followed.models:
                     pipeline.set_models(

@@ -211,7 +211,7 @@ class Resume(_Part):
     rate_hz: float = Field(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)
 
 
-class Baseline(_Part):
+class NewBaseline(_Part):
     """The baseline is taken again, for as long as `Start` says."""
 
     event: Literal["baseline"] = "baseline"
@@ -261,7 +261,7 @@ Event = (
     | LeadIn
     | State
     | Resume
-    | Baseline
+    | NewBaseline
     | Models
     | Joined
     | Learning

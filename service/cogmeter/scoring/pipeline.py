@@ -492,7 +492,7 @@ class Pipeline:
         for runner in [*self._runners, *([candidate.runner] if candidate else [])]:
             if runner.scorer:
                 runner.scorer.retake_baseline()
-        self._announce(events.Baseline())
+        self._announce(events.NewBaseline())
 
     def start_sitting(self) -> None:
         """Begins a resting sitting now, in place of any in progress.

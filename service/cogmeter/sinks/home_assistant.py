@@ -174,7 +174,7 @@ class TrendSummary(NamedTuple):
     held_sittings: int | None = None
 
 
-class Wearer(Protocol):
+class SensorSource(Protocol):
     @property
     def progress(self) -> float | None: ...
 
@@ -195,7 +195,12 @@ class HomeAssistant(MqttHandler):
     topics = (BIRTH_TOPIC,)
 
     def __init__(
-        self, headset_id: str, wearer: Wearer, *, has_commands: bool, prefix: str = DEFAULT_PREFIX
+        self,
+        headset_id: str,
+        wearer: SensorSource,
+        *,
+        has_commands: bool,
+        prefix: str = DEFAULT_PREFIX,
     ) -> None:
         self._id, self._wearer = headset_id, wearer
         self._announcements = announcements(headset_id, has_commands=has_commands, prefix=prefix)
