@@ -141,7 +141,8 @@ def test_the_command_tests_a_model_beside_a_recipe(study, trained, tmp_path):
 
 
 def test_models_of_one_name_go_by_their_source_everywhere(study, trained, tmp_path):
-    twin = replace(trained, manifest=trained.manifest.model_copy(update={"name": "workload"}))
+    changes = {"name": "workload", "tracking": None}
+    twin = replace(trained, manifest=trained.manifest.model_copy(update=changes))
     twin.save(bundle := tmp_path / "workload.cogmodel")
     options = ("--model", "workload", "--model", bundle, "--permutations", 19, "--jobs", 1)
     text = run("evaluate", study, *options, "--json", tmp_path / "r.json")
@@ -152,6 +153,8 @@ def test_models_of_one_name_go_by_their_source_everywhere(study, trained, tmp_pa
         assert text.count(f"The model {name} was tested as it is") == 1
     assert f"The model {bundle} was trained on these very recordings" in text
     assert "The model workload was trained on these very" not in text
+    assert "The model workload tracks its zero point" in text
+    assert text.count("These figures are on the fixed baseline") == 1
     assert list(load_models(["workload", bundle], ["workload"])) == [
         "workload (model)",
         str(bundle),

@@ -92,6 +92,11 @@ class ModelTest:
         chosen = [dataset.layout_for(model, session) for session in dataset.sessions]
         used = ", ".join(dict.fromkeys(layout.name for layout, _ in chosen))
         method = [f"The model {name} was tested as it is, with its layout {used}.{matching}"]
+        if model.manifest.tracking:
+            method.append(
+                f"The model {name} tracks its zero point in `run` and `score`. These figures are "
+                "on the fixed baseline, so they leave out what tracking changes."
+            )
         warnings = []
         if far := [x.subject for x, y in zip(dataset.sessions, chosen, strict=True) if not y[1]]:
             warnings.append(
