@@ -77,7 +77,7 @@ WindowSeconds = Annotated[
     float | None,
     typer.Option(
         metavar="N",
-        help="Signal per workload estimate, 2 to 10. Shorter follows sooner, and errs more.",
+        help="A flat window for the load, 2 to 10. Shorter follows sooner, and errs more.",
         show_default="the model's",
     ),
 ]
