@@ -1,6 +1,6 @@
 """Retakes the manual's pictures, by following the guides in real time.
 
-It needs the `test` extra and Chromium, and takes about five minutes. Look at each picture after it.
+It needs the `test` extra and Chromium, and takes about ten minutes. Look at each picture after it.
 
 python docs/take_pictures.py [GUIDE ...]
 """
@@ -39,7 +39,7 @@ def adaptive_console(guide, page):
     guide.start().until_logged("Panel at")
     visit(page, guide.addresses[0], 1100, 492)
     page.get_by_text("Right on 2 of").wait_for()
-    page.wait_for_timeout(9000)  # Until the load has followed the next phase.
+    page.wait_for_timeout(13_000)  # Until the load has followed the next phase.
     save(page.screenshot(), "guides/panel-advice.png")
     page.get_by_text("Full detail").wait_for()
     page.get_by_text("Essentials only").wait_for()
@@ -49,9 +49,9 @@ def adaptive_console(guide, page):
 def workload_study(guide, page):
     demo = guide.start()
     until_printed(demo, "Console")
-    visit(page, guide.addresses[0], 1200, 596)
+    visit(page, guide.addresses[0], 1200, 592)
     page.get_by_text("Right on 8 of").first.wait_for()
-    page.wait_for_timeout(9000)  # Until the load has followed the next block.
+    page.wait_for_timeout(13_000)  # Until the load has followed the next block.
     save(page.screenshot(), "console.png")
 
     press(guide, page, "Start recording")

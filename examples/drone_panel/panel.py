@@ -121,14 +121,14 @@ def main() -> None:
     parser.add_argument("--id", help="the operator's headset: default, or demo with --demo")
     parser.add_argument("--model", help="the one to follow, where several are running")
     parser.add_argument("--console", default="", metavar="URL", help="cogmeter's, to send labels")
-    parser.add_argument("--phase-seconds", type=float, help="default: 30, or 12 with --demo")
+    parser.add_argument("--phase-seconds", type=float, help="default: 30, or 20 with --demo")
     parser.add_argument("--mqtt-host", default="127.0.0.1")
     parser.add_argument("--mqtt-port", type=int, default=1883)
     parser.add_argument("--port", type=int, default=8760, help="the page's; 0 takes a free one")
     options = parser.parse_args()
     options.id = options.id or ("demo" if options.demo else "default")
     if options.phase_seconds is None:
-        options.phase_seconds = 12 if options.demo else 30
+        options.phase_seconds = 20 if options.demo else 30
     if not options.phase_seconds >= 1:
         parser.error("--phase-seconds is too short. A phase needs 8 s or more to count.")
     if options.console and not options.console.startswith(("http://", "https://")):

@@ -9,7 +9,7 @@ from cogmeter.models.bundle import load_model
 from cogmeter.scoring.pipeline import Pipeline
 
 
-@pytest.mark.parametrize(("responds", "seconds"), [(True, 130), (False, 200)])
+@pytest.mark.parametrize(("responds", "seconds"), [(True, 170), (False, 330)])
 def test_the_script_reaches_works_only_if_the_wearer_responds(responds, seconds):
     wearer, levels = DemoWearer(responds=responds), []
     pipeline = Pipeline([load_model("workload")], baseline_seconds=BASELINE_S)
@@ -27,9 +27,9 @@ def test_the_script_reaches_works_only_if_the_wearer_responds(responds, seconds)
 @pytest.mark.parametrize(
     ("markers", "ending", "resumes_s"),
     [
-        ({10: BASELINE, 400: END}, ["label/none"], 583),
-        ({10: "40Hz"}, ["label/none"], 199),
-        ({10: "label/undo"}, [], 199),
+        ({10: BASELINE, 420: END}, ["label/none"], 607),
+        ({10: "40Hz"}, ["label/none"], 207),
+        ({10: "label/undo"}, [], 207),
     ],
 )
 def test_the_script_sends_no_labels_while_the_console_has_taken_over(markers, ending, resumes_s):

@@ -263,7 +263,7 @@ def _banner(amplifier: Amplifier, stream: str, daemon: Daemon, baseline_s: float
     info = amplifier.info
     script = (
         f"The wearer labels high and low blocks of {BLOCK_S:g} s. Trust gets its verdict from them "
-        "in about two minutes.\n"
+        "in under three minutes.\n"
         "Simulated signal shows that the parts work together, and nothing about accuracy.\n"
     )
     return (

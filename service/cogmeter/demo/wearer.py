@@ -21,9 +21,8 @@ from cogmeter.sources.simulator import Responses, SimulatedWearer
 
 INFO = SignalInfo(("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"), 250.0, "simulated")
 FIRST_BLOCK_S = 7.0
-BLOCK_S = 12.0
-"""The shipped model's window just fits. With shorter blocks it takes more of them to reach `works`,
-and so no less time."""
+BLOCK_S = 20.0
+"""The load takes about 10 s to settle. In a shorter block it would peak as the next one begins."""
 _CHUNK_SAMPLES = 5
 """Chunks are short, since a stimulus cannot change samples that were made before it."""
 _RESPONSES = Responses(gain=2.5)
