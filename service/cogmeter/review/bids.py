@@ -6,7 +6,9 @@ directly would need its `overwrite` for a known subject, which also resets their
 Samples are BrainVision with 32-bit numbers, and a lost value is NaN. Markers are in `_events.tsv`,
 at the nearest sample; the .vmrk file has only codes. A pause becomes zeros under `BAD_ACQ_SKIP`, up
 to six hours in all. A model of the user's own is called `own-1`. In an existing dataset, only the
-lists of participants and scans change, and a subject, session and task that it has is refused.
+lists of participants and scans change, and a subject, session and task that it has is refused. So
+is a label that it has in another letter case. Text that begins a formula or a quotation gets a `'`
+before it, in both tables.
 """
 
 import json
@@ -40,6 +42,7 @@ _DERIVATIVE = Path("derivatives", "cogmeter")
 _DESCRIPTION = "dataset_description.json"
 _MOST_PAUSED_S = 6 * 3600
 _MOST_DRIFT = 0.01
+_PREFIXES = {"subject": "sub", "session": "ses", "task": "task"}
 
 
 @dataclass(frozen=True)
@@ -76,11 +79,28 @@ class BidsTarget:
                     f"{self.root} is not empty, and is not a BIDS dataset: it has no "
                     f"{_DESCRIPTION}. Give --bids a new folder, or the top folder of a dataset."
                 )
+            for option, label in labels.items():
+                self._check_letter_case(option, label)
             if any((self.root / self.folder / "eeg").glob(f"{self.stem}_*")):
                 raise UserError(
                     f"{self.root} already has {self.stem}, which was left as it is. "
                     "Give another --subject, --session or --task."
                 )
+
+    def _check_letter_case(self, option: str, label: str | None) -> None:
+        """BIDS forbids such twins, because Windows and macOS take them for one file."""
+        prefix = _PREFIXES[option]
+        names = [x.name for depth in range(4) for x in self.root.glob("sub-*" + "/*" * depth)]
+        if (people := self.root / "participants.tsv").is_file():
+            names.append(people.read_text("utf-8", "replace"))
+        used = set(re.findall(rf"(?<![A-Za-z0-9]){prefix}-([A-Za-z0-9]+)", " ".join(names)))
+        twins = sorted(x for x in used if label and x.lower() == label.lower())
+        if twins and label not in twins:
+            raise UserError(
+                f"{self.root} has {prefix}-{twins[0]}, and BIDS allows no {prefix}-{label} beside "
+                f"it: they differ only in letter case. Give --{option} {twins[0]} if it is the "
+                f"same {option}, or else another label."
+            )
 
 
 def write_bids(
@@ -197,15 +217,34 @@ def _as_raw(recording: Recording, grid: _SampleGrid, mains_hz: int | None) -> An
 def _events(markers: Sequence[Marker], grid: _SampleGrid) -> list[Marker]:
     """The markers on the exported file's clock, each with text that fits in a cell of a TSV."""
     last_s = grid.indices[-1] / grid.rate_hz
-    events = []
+    events, changed = [], {}
     for time_s, text, duration_s in markers:
         start_s, stop_s = max(grid.onset_s(time_s), 0), grid.onset_s(time_s + duration_s)
-        cell = "".join(x if x.isprintable() else " " for x in text).strip()
+        cell = _cell(text)
         if cell not in ("", "n/a") and stop_s >= 0 and start_s < last_s + 1 / grid.rate_hz:
             events.append(Marker(min(start_s, last_s), cell, stop_s - start_s))
+            if cell != text:
+                changed[text] = cell
+    if changed:
+        log.warning(
+            "Markers rewritten, so that tables and spreadsheets read them as text: %d, such as "
+            "%r, which is now %r.",
+            *(len(changed), *(x[:60] for x in next(iter(changed.items())))),
+        )
     if n_left_out := len(markers) - len(events):
         log.warning("Markers left out, as outside the signal or without text: %d.", n_left_out)
     return events
+
+
+def _cell(text: str) -> str:
+    """Text that every reader of a TSV takes alike. An event code such as -1 stays as it is.
+
+    Quoting would not do: pandas takes quotation marks off, and MNE-BIDS leaves them on.
+    """
+    if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", text):
+        return text
+    cell = str(escape_formula(text))
+    return f"'{cell}" if cell.startswith('"') else cell
 
 
 def _complete_sidecar(path: Path) -> None:
@@ -248,7 +287,7 @@ def _write_estimates(
                 row["model"], f"own-{len(own_models) + 1}"
             )
             cells = [round(grid.onset_s(row["t"]), 6), 0, *(row | {"model": model}).values()]
-            cells = [escape_formula(cell) for cell in cells]
+            cells = [_cell(x) if isinstance(x, str) else x for x in cells]
             print(*("n/a" if x in (None, "") else x for x in cells), sep="\t", file=file)
             n_rows += 1
     for name, written in own_models.items():

@@ -13,7 +13,7 @@ from itertools import groupby, pairwise
 from statistics import median
 
 from cogmeter.eeg import Marker
-from cogmeter.scoring.labels import LABEL_PREFIX
+from cogmeter.scoring.labels import LABEL_PREFIX, SHORTEST_BLOCK_S, LabelRules
 
 _SHORTEST_DURATION_S = 1.0
 """Some formats give every marker the duration of one sample, which is no span."""
@@ -25,43 +25,84 @@ _MOST_STIMULUS_KINDS = 6
 _SLOW_STIMULUS_RETURNS_S = 30.0
 _CUT_SHARE = 0.75
 """Under this share of its condition's usual length, a block is cut short."""
+_ENDING_LABELS = (f"{LABEL_PREFIX}none", f"{LABEL_PREFIX}undo")
+
+
+def undone_markers(markers: Sequence[Marker], rules: LabelRules) -> set[Marker]:
+    """The markers whose labelled blocks a later `label/undo` took back.
+
+    An undo takes the open block, or else the last. As it does for the trust, it passes over an
+    earlier block that was too short to count.
+    """
+    labelled = [(x, label) for x in markers if (label := rules.label_of(x.text))]
+    stops_s = [*(x.time_s for x, _ in labelled[1:]), math.inf]
+    standing: list[Marker] = []
+    undone, is_last_short = set(), False
+    for (marker, label), stop_s in zip(labelled, stops_s, strict=False):
+        if label in ("low", "high"):
+            if is_last_short:
+                standing.pop()
+            standing.append(marker)
+            is_last_short = stop_s - marker.time_s < SHORTEST_BLOCK_S
+        elif label == "undo" and standing:
+            undone.add(standing.pop())
+            is_last_short = False
+    return undone
 
 
 class ConditionTimeline:
     """A condition holds from its marker to the next one, or until its duration is over.
 
-    Labels and stimuli do not interrupt a condition. A recording with no other marker has its labels
-    as conditions, and failing those its stimuli. If there are `chosen` texts, from `--condition`,
-    these and no others begin a condition. Markers must be in order of time; of several at one
-    instant, the last is the latest.
+    Labels and stimuli do not interrupt a condition. A recording with no other marker has its
+    labelled blocks as conditions, and failing those its stimuli. If there are `chosen` texts, from
+    `--condition`, these and no others begin a condition. A block that was undone is in none, also
+    if `rules` made a label of the user's own marker. Markers must be in order of time; of several
+    at one instant, the last is the latest.
 
-    The attribute `markers` has those that begin a condition, and `passed_over` counts the others.
-    `has_own_markers` says that the conditions are neither labels nor stimuli.
+    The attribute `markers` has those that begin a condition, `undone` those that would have, and
+    `passed_over` counts the others. `has_own_markers` says that the conditions are neither labels
+    nor stimuli.
     """
 
-    def __init__(self, markers: Sequence[Marker], chosen: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        markers: Sequence[Marker],
+        chosen: Collection[str] = (),
+        rules: LabelRules | None = None,
+    ) -> None:
         self._is_chosen = bool(chosen)
         if chosen:
             texts = {text.strip() for text in chosen}
-            own = [x for x in markers if x.text.strip() in texts]
-            labels = others = own
+            own = starts = [x for x in markers if x.text.strip() in texts]
         else:
-            labels = [x for x in markers if _is_label(x)]
+            labels = [x for x in markers if _is_label(x) and x.text.strip() not in _ENDING_LABELS]
             others = [x for x in markers if not _is_label(x)]
             stimuli = _stimulus_texts(others)
             own = [x for x in others if x.text not in stimuli]
+            starts = own or labels or others
+        undone = undone_markers(markers, rules or LabelRules({}))
         self.has_own_markers = bool(own)
-        self.markers = own or labels or others
-        self.passed_over = Counter(x.text for x in markers) - Counter(x.text for x in self.markers)
-        self._times_s = [x.time_s for x in self.markers]
+        self.markers = [x for x in starts if x not in undone]
+        self.undone = [x for x in starts if x in undone]
+        self.passed_over = Counter(x.text for x in markers) - Counter(x.text for x in starts)
+        self._times_s = [x.time_s for x in starts]
+        self._label_times_s = [*(x.time_s for x in markers if _is_label(x)), math.inf]
+        self._spans = [(x.text, x.time_s if x in undone else self._stop_s(x)) for x in starts]
+
+    def _stop_s(self, marker: Marker) -> float:
+        """When its condition ends, unless another begins before that."""
+        has_duration = marker.duration_s >= _SHORTEST_DURATION_S
+        stop_s = marker.time_s + marker.duration_s if has_duration else math.inf
+        if not _is_label(marker):
+            return stop_s
+        return min(stop_s, self._label_times_s[bisect_right(self._label_times_s, marker.time_s)])
 
     def at(self, time_s: float) -> str | None:
         """The text of the condition at this time in seconds, or None if there is none."""
         if not (index := bisect_right(self._times_s, time_s)):
             return None
-        start_s, text, duration_s = self.markers[index - 1]
-        is_over = duration_s >= _SHORTEST_DURATION_S and time_s >= start_s + duration_s
-        return None if is_over else text
+        text, stop_s = self._spans[index - 1]
+        return text if time_s < stop_s else None
 
     def marked_at(self, time_s: float) -> float:
         """When the condition that holds at this time was last marked, in seconds."""

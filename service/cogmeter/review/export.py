@@ -17,7 +17,7 @@ from typing import BinaryIO
 from cogmeter.eeg import Marker, Message
 from cogmeter.kinds import has_load
 from cogmeter.people.report import escape_formula
-from cogmeter.review.conditions import ConditionTimeline
+from cogmeter.review.conditions import ConditionTimeline, undone_markers
 from cogmeter.scoring.labels import LabelRules
 
 COLUMNS = {
@@ -29,7 +29,7 @@ COLUMNS = {
     "level": "low or high, with hysteresis.",
     "trust": "What is known of this model on this wearer: untested, works, weak or fails.",
     "marker": "The text of the latest marker at or before the estimate.",
-    "condition": "The latest marker that is no label or stimulus, unless its duration is over.",
+    "condition": "The condition that a report counts the estimate in.",
     "label": "low or high within a labelled block.",
     "quality": "Signal quality from 0 to 1.",
     "baseline": "The share of the baseline that was gathered. Below 1 the estimate is provisional.",
@@ -52,15 +52,13 @@ def estimate_rows(
     `markers` and `chosen` are as for `ConditionTimeline`. A block whose label was undone has none.
     """
     marker_times_s, texts = [x.time_s for x in markers], [None, *(x.text for x in markers)]
-    conditions = ConditionTimeline(markers, chosen)
+    conditions, undone = ConditionTimeline(markers, chosen, rules), undone_markers(markers, rules)
     label_times_s: list[float] = []
     labels: list[str | None] = [None]
     for marker in markers:
         if label := rules.label_of(marker.text):
-            if label == "undo":
-                labels[-1] = None
             label_times_s.append(marker.time_s)
-            labels.append(label if label in ("low", "high") else None)
+            labels.append(label if label in ("low", "high") and marker not in undone else None)
     for message in messages:
         if has_load(message):
             yield {name: message.get(name) for name in COLUMNS} | {

@@ -77,7 +77,10 @@ def read_study(
     texts = dict.fromkeys(
         text
         for x in study.recordings
-        for text in (*(marker.text for marker in x.timeline.markers), *x.timeline.passed_over)
+        for text in (
+            *(marker.text for marker in (*x.timeline.markers, *x.timeline.undone)),
+            *x.timeline.passed_over,
+        )
     )
     study.warnings += filter(None, [absent_warning(chosen, texts)])
     return study
@@ -167,7 +170,7 @@ def _summaries(
         summary = RecordingSummary(
             recording,
             session.person,
-            ConditionTimeline(markers, chosen),
+            ConditionTimeline(markers, chosen, playback.label_rules),
             playback.label_rules,
             window_s,
             is_window_fixed=bool(playback.window_seconds),

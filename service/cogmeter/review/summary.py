@@ -14,9 +14,9 @@ from cogmeter.dsp.filters import HOP_S, HOPS_PER_SECOND, WORKING_RATE_HZ, bandwi
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message
 from cogmeter.kinds import KINDS, has_load
-from cogmeter.review.conditions import ConditionTimeline
+from cogmeter.review.conditions import ConditionTimeline, undone_markers
 from cogmeter.review.fixed_baseline import FixedBaseline
-from cogmeter.scoring.labels import BlockCollector, EndedBlock, LabelRules, ScoredWindow
+from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, LabelRules, ScoredWindow
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust
 from cogmeter.sources.recordings import Recording
@@ -217,6 +217,7 @@ class RecordingSummary:
         self._usable: defaultdict[str, float] = defaultdict(float)
         self._faults: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._labels = [(x.time_s, y) for x in recording.markers if (y := rules.label_of(x.text))]
+        self._undone_s = {x.time_s for x in undone_markers(recording.markers, rules)}
         self._collector = BlockCollector(window_s, HOPS_PER_SECOND)
 
     def read(self, messages: Iterable[Message], pipeline: Pipeline, fixed: FixedBaseline) -> None:
@@ -360,6 +361,5 @@ class RecordingSummary:
         self._collector.estimates_per_second = round(1 / self.step_s)
         for event in self._collector.advance(time_s):
             if isinstance(event, EndedBlock):
-                self.labelled.append(event)
-            elif event == "undo" and self.labelled:
-                self.labelled[-1] = self.labelled[-1]._replace(mean="its label was undone")
+                is_undone = event.start_s in self._undone_s
+                self.labelled.append(event._replace(mean=UNDONE) if is_undone else event)

@@ -1,7 +1,8 @@
 """Finds the recordings of a BIDS dataset, and what the sidecar files say about each.
 
-MNE-BIDS finds the sidecars, by BIDS's rules of inheritance, and reads the events. Its
-`read_raw_bids` is not used, since one broken sidecar makes it refuse the whole recording.
+Sidecars are inherited as BIDS says: the nearest table counts alone, and JSON files are merged from
+the dataset's top down. MNE-BIDS only names the events. Its `read_raw_bids` merges nothing, and one
+broken sidecar makes it refuse the whole recording.
 
 `channels.tsv` gives channel types, bad channels and any unit that the file lacks.
 `PowerLineFrequency` is the default of `--mains-hz`. A broken sidecar is named, and not used.
@@ -76,41 +77,44 @@ def read_sidecars(path: Path, description: StreamDescription) -> Sidecars:
         return sidecars
     readers = {"events.tsv": _read_events, "channels.tsv": _read_channels, "eeg.json": _read_mains}
     for ending, read in readers.items():
-        with _noting_failure(ending, sidecars.notes):
-            if found := _find(path, ending):
-                read(found, sidecars)
+        found = _applicable(path, ending)
+        for each in found if ending.endswith(".json") else found[-1:]:
+            with _noting_failure(each.name if len(found) > 1 else ending, sidecars.notes):
+                read(each, sidecars)
     return sidecars
 
 
 @contextmanager
-def _noting_failure(ending: str, notes: list[str]) -> Iterator[None]:
+def _noting_failure(name: str, notes: list[str]) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     except KeyError as error:
-        notes.append(f"The BIDS {ending} is not used: it has no column {error}.")
+        notes.append(f"The BIDS {name} is not used: it has no column {error}.")
     except Exception as error:  # MNE-BIDS raises every kind of error on a damaged table.
         detail = " ".join(str(error).split()).partition(";")[0][:120] or type(error).__name__
-        notes.append(f"The BIDS {ending} is not used: it cannot be read ({detail}).")
+        notes.append(f"The BIDS {name} is not used: it cannot be read ({detail}).")
 
 
-def _find(path: Path, ending: str) -> Path | None:
-    # This also serves files that were copied out of their dataset together.
-    beside = path.with_name(f"{path.name.rpartition('_')[0]}_{ending}")
-    if beside.is_file():
-        return beside
-    if path.absolute().parent.name != "eeg":
-        return None
-    import mne_bids  # It is slow to import.
+def _applicable(path: Path, ending: str) -> list[Path]:
+    """The sidecars whose entities, such as `task-rest`, the recording all has. The nearest is last.
 
-    try:
-        where = mne_bids.get_bids_path_from_fname(path.absolute(), check=False, verbose="critical")
-    except (KeyError, ValueError):
-        return None  # The name has parts that BIDS does not define, so nothing is inherited.
-    suffix, extension = ending.split(".")
-    found = where.find_matching_sidecar(suffix, f".{extension}", on_error="ignore")
-    return Path(found) if found else None
+    A recording that was copied out of its dataset has only those beside it.
+    """
+    folders = [path.absolute().parent]
+    if folders[0].name == "eeg":
+        folders.append(folders[0].parent)
+        for prefix in ("ses-", "sub-"):
+            if folders[-1].name.startswith(prefix):
+                folders.append(folders[-1].parent)
+    parts = {*path.name.split("_")[:-1], ending}
+    return [
+        each
+        for folder in reversed(folders)
+        for each in sorted(folder.glob(f"*{ending}"), key=lambda x: (x.name.count("_"), x.name))
+        if parts.issuperset(each.name.split("_")) and each.is_file()
+    ]
 
 
 def _rows(path: Path, key: str) -> list[dict[str, str]]:
@@ -217,6 +221,5 @@ def _read_channels(path: Path, sidecars: Sidecars) -> None:
 
 
 def _read_mains(path: Path, sidecars: Sidecars) -> None:
-    stated = json.loads(path.read_bytes()).get("PowerLineFrequency")
-    if stated in (50, 60, "50", "60"):
-        sidecars.mains_hz = int(stated)
+    stated = json.loads(path.read_bytes()).get("PowerLineFrequency", sidecars.mains_hz)
+    sidecars.mains_hz = int(stated) if stated in (50, 60, "50", "60") else None
