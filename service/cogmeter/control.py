@@ -33,6 +33,8 @@ class RecordingStatus:
     """The names of its files so far, oldest first; none before a sample."""
     seconds: float = 0.0
     """How long it has been running."""
+    split: str | None = None
+    """Why its newest file began, such as "the montage changed". None while it has one file."""
 
 
 @dataclass(frozen=True)

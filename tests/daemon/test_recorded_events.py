@@ -7,6 +7,7 @@ import io
 import json
 import math
 import queue
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from typer.testing import CliRunner
 
 import cogmeter
 from cogmeter.cli.main import app
-from cogmeter.daemon import journal, watchdog
+from cogmeter.daemon import journal, recordings, watchdog
 from cogmeter.daemon.headset import Headset
 from cogmeter.daemon.home import Home
 from cogmeter.daemon.outputs import DaemonContext, Outputs
@@ -30,6 +31,7 @@ from cogmeter.models.manifest import PersonRef
 from cogmeter.people.history import History
 from cogmeter.process.liblsl import local_clock
 from cogmeter.review.fixed_baseline import FixedBaseline
+from cogmeter.review.page import write_report
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.sinks import recorder
 from cogmeter.sinks.mqtt.address import parse_broker
@@ -150,6 +152,10 @@ def assert_has_its_fixed_baseline(path):
     assert [(x["load"], x["level"]) for x in found] == [(x["load"], x["level"]) for x in wanted]
 
 
+def reported(path, **options):
+    return write_report([path], PlaybackOptions(), path.with_suffix(".html"), **options)
+
+
 def personal_model(tmp_path):
     model = cogmeter.load_model("workload-eyes-closed")
     changes = {"name": "own", "format": 2, "person": PersonRef.called("Annabel")}
@@ -257,13 +263,58 @@ def test_a_calibrated_model_skipped_samples_and_other_electrodes(live, tmp_path,
         control._headset.montage.text = "Fz,Cz,Pz,Oz"
         await eventually(lambda: control.info == Feed.info)
         await session.play(6)
+        await eventually(lambda: control.status().recording.split == "the montage changed")
         return await control.stop_recording()
 
     session, paths = live(scenario, window_seconds=2)
+    for path, word in zip(paths, ("ended", "began"), strict=True):
+        assert reported(path)["warnings"][0].startswith(f"This file {word} because the montage")
     assert session.control.status().input.dropped_samples == 5 * 47
     assert [cogmeter.open_recording(x).info.channels[0] for x in paths] == ["F3", "Fz"]
     for path in paths:
         assert_reproduces(path, session.published)
+
+
+@pytest.mark.parametrize("easy", ["label/low", "easy"])
+def test_a_block_that_is_open_at_the_start_is_in_the_report(live, monkeypatch, easy):
+    async def scenario(session, control):
+        await session.play(5)
+        await session.play(2, easy)
+        await control.start_recording()
+        await session.play(6)
+        await session.play(6, "label/high")
+        await session.play(2, "label/none")
+        paths = await control.stop_recording()
+        await control.start_recording()
+        await session.play(1)
+        return *paths, *await control.stop_recording()
+
+    monkeypatch.setattr(recordings, "_JUST_BEFORE_S", 0)  # A label holds however old it is.
+    session, (path, later) = live(scenario, window_seconds=2, labels=["easy=low"])
+    assert_reproduces(path, session.published)
+    figures = reported(path, for_console=True)
+    assert list(figures["conditions"]) == ([easy] if easy == "easy" else [easy, "label/high"])
+    assert [figures["labels"][x] for x in ("low_blocks", "high_blocks", "not_counted")] == [1, 1, 0]
+    text = path.with_suffix(".html").read_text("utf-8").partition("</style>")[2]
+    assert "The trust rests on" not in text
+    assert not re.findall(r"[ >]--[a-z]+", text)
+    assert cogmeter.open_recording(later).markers == []
+
+
+@pytest.mark.parametrize("origin", ["amplifier", "replay", "simulated"])
+def test_a_report_says_where_the_signal_came_from(live, monkeypatch, origin):
+    async def scenario(session, control):
+        await control.start_recording()
+        await session.play(5)
+        return await control.stop_recording()
+
+    find = Feed.find
+    monkeypatch.setattr(Feed, "find", lambda self: replace(find(self), origin=origin))
+    _, (path,) = live(scenario)
+    figures = reported(path)
+    assert figures["recordings"][0]["source"] == origin
+    assert ("is a replay" in figures["warnings"][0]) == (origin == "replay")
+    assert ("is simulated" in figures["warnings"][0]) == (origin == "simulated")
 
 
 def test_markers_are_published_and_a_damaged_model_is_refused(live, tmp_path, monkeypatch):

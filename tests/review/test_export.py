@@ -25,6 +25,8 @@ from cogmeter.sources.recordings import open_recording
 from support.signals import EIGHT, shipped, simulate, write_edf
 
 EVENTS = [(2.0, 0, "Rüst, “a”"), (5.0, 1.5, "=1+1"), (6.0, 0, "BAD luck"), (7.0, 0, 'a\t"b')]
+EVENTS += [(7.25, 0, '"open'), (7.5, 0, "-1")]
+WRITTEN = ["Rüst, “a”", "'=1+1", "BAD luck", 'a "b', "'\"open", "-1"]
 
 
 def command(*words):
@@ -89,6 +91,13 @@ def test_a_row_has_the_latest_marker_and_the_label_in_force():
     assert [x["condition"] for x in rows] == ["", "hard", *["beep"] * 4]
 
 
+def test_an_undone_block_of_a_marker_of_ones_own_has_no_condition():
+    markers = [(0, "easy"), (20, "hard"), (40, "label/undo"), (50, "easy")]
+    rows = table(csv_of([10, 30, 45, 60], markers, {"easy": "low", "hard": "high"}))
+    low, neither = ("easy", "low"), ("", "")
+    assert [(x["condition"], x["label"]) for x in rows] == [low, neither, neither, low]
+
+
 def test_a_marker_is_never_a_formula_and_never_a_second_row():
     texts = ["=1+1", "+1", "-1+1", "@SUM(1)", "\t=1", "a\r\n=1", 'a;=1;"=2', "a,=1", "\uff1d1"]
     content = csv_of(range(len(texts)), list(enumerate(texts)))
@@ -123,7 +132,16 @@ def test_mne_bids_reads_the_same_samples_and_events(edf, dataset):
     assert (tuple(raw.ch_names), raw.info["sfreq"]) == (EIGHT, 250)
     np.testing.assert_allclose(raw.get_data(units="uV").T, chunk.samples_uv, rtol=1e-6)
     events = [(x["onset"], x["duration"], x["description"]) for x in raw.annotations]
-    assert events == [(*times_s, text.replace("\t", " ")) for *times_s, text in EVENTS]
+    assert events == [(*event[:2], text) for event, text in zip(EVENTS, WRITTEN, strict=True)]
+
+
+def test_both_tables_read_alike_with_and_without_quoting_and_hold_no_formula(dataset):
+    for folder, column in [("", "trial_type"), ("derivatives/cogmeter/", "marker")]:
+        (path,) = dataset.glob(f"{folder}sub-01/eeg/*_events.tsv")
+        with path.open(encoding="utf-8-sig") as file:
+            rows = list(csv.DictReader(file, delimiter="\t"))  # It unquotes as pandas does.
+        assert rows == table(path.read_bytes(), "\t")
+        assert list(dict.fromkeys(x[column] for x in rows)) == WRITTEN
 
 
 def test_a_pause_keeps_its_length_and_is_named(paused, dataset):
@@ -206,3 +224,15 @@ def test_a_wrong_target_is_refused_and_nothing_is_written(edf, folder, options, 
     with pytest.raises(UserError, match=cause):
         command("export", edf, "--bids", edf.parent / folder, *options)
     assert files_in(edf.parent) == before
+
+
+@pytest.mark.parametrize("option", ["subject", "session", "task"])
+def test_a_label_in_another_letter_case_is_refused(tmp_path, option):
+    (tmp_path / "dataset_description.json").write_text("{}")
+    (folder := tmp_path / "sub-S1/ses-S1/eeg").mkdir(parents=True)
+    (folder / "sub-S1_ses-S1_task-S1_eeg.vhdr").touch()
+    labels = {"subject": "02", "session": "b", "task": "c"}
+    with pytest.raises(UserError, match=f"only in letter case. Give --{option} S1 if"):
+        BidsTarget(tmp_path, **labels | {option: "s1"}).check()
+    for label in ("S1", "s2"):
+        BidsTarget(tmp_path, **labels | {option: label}).check()

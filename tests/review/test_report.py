@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from dataclasses import replace
 from html.parser import HTMLParser
 from itertools import groupby
@@ -306,6 +307,43 @@ def test_which_markers_are_conditions():
     assert conditions_at([9], *beeps) == ["beep"]
     assert conditions_at([9], (0, "a"), *((t + 0.5, f"trial {t}") for t in range(20))) == ["a"]
     assert conditions_at([9, 169], *((30 * n, "ab"[n % 2]) for n in range(12)), *beeps) == [*"ab"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "wanted"),
+    [
+        ("0:low 20:none 40:high", ["low", None, "high"]),
+        ("0:low 20:high 40:undo", ["low", None, None]),
+        ("0:low 20:high 40:none 45:undo 48:low", ["low", None, "low"]),
+        ("0:low 20:high 40:undo 41:undo", [None, None, None]),
+        ("0:low 20:high 21:high 40:undo 41:undo", [None, None, None]),
+        ("0:low 20:high 21:undo 25:high", ["low", "high", "high"]),
+        ("0:undo 20:none", [None, None, None]),
+    ],
+)
+def test_labels_that_end_or_undo_a_block_are_no_conditions(labels, wanted):
+    markers = [(int(t), f"label/{x}") for t, x in (each.split(":") for each in labels.split())]
+    assert conditions_at([10, 30, 50], *markers) == [x and f"label/{x}" for x in wanted]
+
+
+def test_undone_blocks_count_nowhere(tmp_path):
+    labels = {0: "low", 9: "high", 18: "low", 27: "none", 28: "undo", 29: "undo"}
+    markers = [(t, None, f"label/{x}") for t, x in labels.items()]
+    path = write_edf(tmp_path / "a.edf", simulate(31), annotations=markers)
+    figures, _ = assert_equals_csv(tmp_path, path, "condition", "--baseline-seconds", 4)
+    assert {name: x["blocks"] for name, x in figures["conditions"].items()} == {"label/low": 1}
+    assert [figures["labels"][x] for x in ("low_blocks", "high_blocks", "not_counted")] == [1, 0, 2]
+    assert "2 blocks were undone" in Page(tmp_path / "a.html").text
+
+
+def test_a_page_for_the_console_advises_no_option(tmp_path):
+    markers = [(0, None, "rest"), (6, None, "--x"), (7, None, "label/none")]
+    path = write_edf(tmp_path / "a.edf", simulate(10), annotations=markers)
+    run("report", path, "-o", tmp_path / "a.html", "--for-console")
+    text = Page(tmp_path / "a.html").text.rpartition("@media print")[2]
+    assert set(re.findall(r"--[a-z-]+", text)) == {"--x"}
+    assert "let the baseline finish" in text
+    assert "Next time, mark longer blocks" in text
 
 
 def test_slow_stimuli_are_told_from_conditions_or_are_suspected():

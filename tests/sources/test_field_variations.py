@@ -104,6 +104,26 @@ def test_untidy_bids_sidecars(tmp_path, text, names, note):
     assert noted(recording, "marked bad: Cz")
 
 
+def test_bids_sidecars_are_inherited_from_every_level(tmp_path):
+    (folder := tmp_path / "sub-01/ses-1/eeg").mkdir(parents=True)
+    path = write_edf(folder / "sub-01_ses-1_task-a_eeg.edf")
+    steps = [
+        ("sub-01/ses-1/eeg/sub-01_ses-1_task-a_eeg.json", '{"TaskName": "a"}', None),
+        ("task-a_eeg.json", '{"PowerLineFrequency": 60}', 60),
+        ("sub-01/sub-01_task-b_eeg.json", '{"PowerLineFrequency": 50}', 60),
+        ("sub-01/sub-01_task-a_eeg.json", '{"PowerLineFrequency": 50}', 50),
+        ("sub-01/ses-1/sub-01_ses-1_eeg.json", '{"PowerLineFrequency": "n/a"}', None),
+        ("sub-01/ses-1/sub-01_ses-1_eeg.json", "{", 50),
+    ]
+    for name, text, mains_hz in steps:
+        (tmp_path / name).write_text(text)
+        assert open_recording(path).mains_hz == mains_hz
+    (tmp_path / "task-a_events.tsv").write_text("onset\ttrial_type\n1\tfar\n")
+    (folder.parent / "sub-01_ses-1_events.tsv").write_text("onset\ttrial_type\n2\tnear\n")
+    assert events(recording := open_recording(path)) == [(2, "near")]
+    assert noted(recording, "sub-01_ses-1_eeg.json is not used")
+
+
 # Text.
 
 

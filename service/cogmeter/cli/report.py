@@ -34,6 +34,7 @@ def report(
     *,
     chosen: "PlaybackOptions",
     condition: options.Condition = None,
+    for_console: Annotated[bool, typer.Option("--for-console", hidden=True)] = False,
 ) -> None:
     """Review a session on one page: load over time, and how the conditions differ."""
     from cogmeter.review.page import write_report
@@ -42,7 +43,9 @@ def report(
     check_output(output, (".html", ".htm"), *inputs)
     if json_path:
         check_output(json_path, (".json",), *inputs)
-    figures = write_report(files, chosen, output, json_path, condition or ())
+    figures = write_report(
+        files, chosen, output, json_path, condition or (), for_console=for_console
+    )
     if figures["grouping"]:
         log.info("%s", figures["grouping"])
     for sentence in figures["findings"]:

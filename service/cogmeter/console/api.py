@@ -16,6 +16,7 @@ The status has these fields. Those of the stream are null while none is attached
   `sitting_left_out`: why a sitting on this signal will not count. `history_failure`: what is wrong
   with the history's file.
 - `recording`: null, or its `files`, `seconds`, `failure` and the pieces that a slow disk `dropped`.
+  `split` says why its newest file began, if it has several.
 
 `/history` gives `workload` as rows of `[t, load, provisional, model]`, with a null load where it
 was withheld; `markers` as at most 2000 rows of `[t, text]`; and `results`, the newest quality

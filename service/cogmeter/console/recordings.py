@@ -26,6 +26,7 @@ _REPORT_HEADERS = {
         "form-action 'none'; frame-ancestors 'none'"
     ),
 }
+_ABOUT_OPTIONS = "The console takes no option: download the file, and run `cogmeter report` on it."
 
 
 def _page_of(recording: Path) -> Path:
@@ -91,7 +92,8 @@ class Reports:
                 async with self._turn:
                     await _write_report(recording)
         except UserError as error:
-            self._failures[recording] = str(error)
+            has_option = re.search(r" --[a-z]", str(error))
+            self._failures[recording] = f"{error} {_ABOUT_OPTIONS}" if has_option else str(error)
         except OSError as error:
             self._failures[recording] = (
                 f"The report could not be kept in {recording.parent}: {error.strerror}. "
@@ -104,7 +106,7 @@ class Reports:
 async def _write_report(recording: Path) -> None:
     # It gets its name once it is whole, so that a page cut short is never served.
     partial, log_path = (recording.with_suffix(x) for x in (".partial.html", ".report.log"))
-    arguments = ["report", f"--output={partial}", "--", str(recording)]
+    arguments = ["report", "--for-console", f"--output={partial}", "--", str(recording)]
     await asyncio.to_thread(partial.unlink, missing_ok=True)
     await run_command(arguments, log_path, work="The report", retry="ask for it again")
     await asyncio.to_thread(partial.replace, _page_of(recording))

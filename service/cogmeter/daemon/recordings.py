@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import re
 import time
 from collections import deque
@@ -14,6 +15,7 @@ from cogmeter.daemon.headset import Headset
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
 from cogmeter.review.conditions import ConditionTimeline
+from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules
 from cogmeter.sinks.recorder import Context, Recorder
 from cogmeter.sinks.sink import Sink
 
@@ -37,10 +39,25 @@ class RecentMarkers(Sink):
         if not marker.text.startswith(_OWN_PREFIXES):
             self._arrivals.append((time.monotonic(), marker))
 
-    def condition(self) -> Marker | None:
-        markers = sorted(x for arrived_s, x in self._arrivals.copy() if arrived_s >= self.since_s)
-        timeline = ConditionTimeline(markers)
-        return timeline.markers[-1] if timeline.has_own_markers else None
+    def condition(self, rules: LabelRules, label_s: float | None) -> Marker | None:
+        """The marker that gave the label in force, at `label_s`, counts however old it is."""
+        arrivals = self._arrivals.copy()
+        markers = sorted(x for at_s, x in arrivals if at_s >= self.since_s or x.time_s == label_s)
+        timeline = ConditionTimeline(markers, rules=rules)
+        return timeline.markers[-1] if timeline.has_own_markers and timeline.at(math.inf) else None
+
+
+def _context(headset: Headset, markers: RecentMarkers | None) -> Context:
+    with headset.pipeline as pipeline:
+        person, rules = pipeline.person, pipeline.wearer.label_rules
+        latest = next((x.latest_label for x in pipeline.wearer.trackers.values()), None)
+    condition = label = None
+    if markers:
+        label_s, level = latest if latest and latest[1] != "undo" else (None, "none")
+        condition = markers.condition(rules, label_s)
+        if level != (rules.label_of(condition.text if condition else "") or "none"):
+            label = Marker(-math.inf if label_s is None else label_s, LABEL_PREFIX + level)
+    return Context(headset.journal.run_id, person, condition, label, headset.stream_status.source)
 
 
 @contextlib.asynccontextmanager
@@ -49,13 +66,11 @@ async def recording(
 ) -> AsyncIterator[None]:
     """Record a headset, with the events that change its estimates, for the length of a block.
 
-    With `markers`, each file begins with the condition in force.
+    With `markers`, each file begins with the condition and the label in force.
     """
     journal = headset.journal
     recorder.opening = journal.opening
-    recorder.context = lambda: Context(
-        journal.run_id, headset.pipeline.person, markers.condition() if markers else None
-    )
+    recorder.context = lambda: _context(headset, markers)
     journal.listeners += (recorder.change,)
     try:
         async with headset.sinks.running(recorder):
@@ -83,7 +98,9 @@ class Recordings:
             return None
         names = tuple(path.name for path in recorder.paths)
         seconds = round(time.monotonic() - self._started_s, 1)
-        return RecordingStatus(recorder.failure, recorder.dropped, names, seconds)
+        return RecordingStatus(
+            recorder.failure, recorder.dropped, names, seconds, recorder.split_reason
+        )
 
     async def start(self, recorder: Recorder) -> None:
         """Record until `stop` or `close`. A recording that has failed is replaced."""

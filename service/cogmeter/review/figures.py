@@ -14,19 +14,22 @@ electrodes. A condition's figures come from its rows of the CSV:
 
 `comparisons`, `other_comparisons` and `findings` rest on `tested`. `labels` judges the loads of the
 CSV. `is_tracked` says whether a model tracked its zero point. A recording and each of its blocks
-also have `fixed_baseline`, and `mean_drift`.
+also have `fixed_baseline`, and `mean_drift`. A recording's `source` is `amplifier`, `replay` or
+`simulated`.
 """
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import fmean, geometric_mean
+from typing import NamedTuple
 
 from cogmeter.eeg import Message
 from cogmeter.models.card import printable
 from cogmeter.review.comparisons import Comparisons, label_figures, mean_and_interval
 from cogmeter.review.study import Study
 from cogmeter.review.summary import Baseline, RecordingSummary, Run, Tally
+from cogmeter.scoring.events import SPLIT_REASONS
 
 FORMAT_VERSION = 1
 _MOST_NAMES = 6
@@ -38,8 +41,47 @@ _SCALE_OR_RATE = re.compile(r"are multiplied by|where EEG moves by|--rate")
 """Finds the notes of a reader that put every figure in doubt, if its guess was wrong."""
 
 
-def figures_of(study: Study, comparisons: Comparisons) -> Message:
-    """Everything that the report says, ready for strict JSON. docs/review.md lists the keys."""
+class _Remedies(NamedTuple):
+    """What the page's reader can do about each warning."""
+
+    unfinished_baseline: str
+    mixed_baseline: str
+    baseline_in_work: str
+    no_conditions: str
+    cut_blocks: str
+    short_blocks: str
+
+
+_WITH_OPTIONS = _Remedies(
+    unfinished_baseline="Shorten it with --baseline-seconds.",
+    mixed_baseline="End the baseline before it with --baseline-seconds.",
+    baseline_in_work=(
+        "Begin a recording with rest, or name a time of rest in the baseline row of a manifest."
+    ),
+    no_conditions=(
+        "Mark the start of each condition while you record, or list its times in a manifest."
+    ),
+    cut_blocks="If it is only an event, give --condition MARKER for each true condition.",
+    short_blocks=(
+        "Mark longer blocks, shorten the window with --window-seconds, or leave out mere events "
+        "with --condition."
+    ),
+)
+_IN_CONSOLE = _Remedies(
+    unfinished_baseline="Next time, let the baseline finish before you start recording.",
+    mixed_baseline="Next time, rest until the baseline is complete.",
+    baseline_in_work="Next time, press “Retake baseline” at rest, before you start recording.",
+    no_conditions="Next time, type the name of each condition as it begins, and press “Mark”.",
+    cut_blocks="Next time, mark only the start of each condition.",
+    short_blocks="Next time, mark longer blocks.",
+)
+
+
+def figures_of(study: Study, comparisons: Comparisons, *, for_console: bool = False) -> Message:
+    """Everything that the report says, ready for strict JSON.
+
+    `for_console` gives remedies that need no command line.
+    """
     people: defaultdict[str, list[RecordingSummary]] = defaultdict(list)
     for recording in study.recordings:
         people[recording.person].append(recording)
@@ -61,7 +103,12 @@ def figures_of(study: Study, comparisons: Comparisons) -> Message:
         "recordings": [_recording(x) for x in study.recordings],
     }
     figures["findings"] = _findings(figures)
-    figures["warnings"] = [*study.warnings, *_warnings(study.recordings, figures, comparisons)]
+    remedies = _IN_CONSOLE if for_console else _WITH_OPTIONS
+    figures["warnings"] = [
+        *study.warnings,
+        *_source_warnings(study.recordings),
+        *_warnings(study.recordings, figures, comparisons, remedies),
+    ]
     return figures
 
 
@@ -185,6 +232,7 @@ def _recording(recording: RecordingSummary) -> Message:
     return {
         "file": recording.name,
         "person": recording.person,
+        "source": recording.origin,
         "model": model,
         "trust": trust.level,
         "trust_reason": trust.reason,
@@ -236,8 +284,32 @@ def _findings(figures: Message) -> list[str]:
     return found
 
 
+def _source_warnings(recordings: Sequence[RecordingSummary]) -> Iterable[str]:
+    if simulated := [x for x in recordings if x.origin == "simulated"]:
+        where = _where(simulated, recordings)
+        yield f"The signal is simulated{where}, so it says nothing about accuracy."
+    if replayed := [x for x in recordings if x.origin == "replay"]:
+        yield (
+            f"The signal is a replay of an earlier recording{_where(replayed, recordings)}. The "
+            "date is that of the replay, and what was done or marked during it had no effect on "
+            "the EEG."
+        )
+    for x in recordings:
+        name = listed([x.name]) if len(recordings) > 1 else "This file"
+        # Among several files, it is no news that one was full.
+        for split in (each for each in x.splits if len(recordings) == 1 or each.cause != "size"):
+            part, place = {
+                "start": ("began", "What came before is in the previous file"),
+                "end": ("ended", "Any later signal is in the next file"),
+            }[split.side]
+            yield f"{name} {part} because {SPLIT_REASONS[split.cause]}. {place} of the recording."
+
+
 def _warnings(
-    recordings: Sequence[RecordingSummary], figures: Message, comparisons: Comparisons
+    recordings: Sequence[RecordingSummary],
+    figures: Message,
+    comparisons: Comparisons,
+    remedies: _Remedies,
 ) -> Iterable[str]:
     def where(some: Sequence[RecordingSummary]) -> str:
         return _where(some, recordings)
@@ -245,8 +317,6 @@ def _warnings(
     def main_reason(some: Sequence[RecordingSummary]) -> str:
         return sum((x.reasons for x in some), Counter[str]()).most_common(1)[0][0]
 
-    if simulated := [x for x in recordings if x.is_simulated]:
-        yield f"The signal is simulated{where(simulated)}, so it says nothing about accuracy."
     for note, names in files_by_note(recordings, grave=True).items():
         yield f"{listed(names)}: {note}"
     scored = [x for x in recordings if x.whole.n_scored]
@@ -268,16 +338,15 @@ def _warnings(
     if unfinished:
         yield (
             f"The baseline was never complete{where(unfinished)}, so every estimate is "
-            "provisional. Shorten it with --baseline-seconds."
+            f"provisional. {remedies.unfinished_baseline}"
         )
-    yield from _baseline_warnings([x for x in scored if x not in unfinished], recordings)
-    yield from _block_warnings(recordings)
-    if not figures["conditions"] and not any(x.timeline.passed_over for x in recordings):
-        yield (
-            "There are no markers, so there are no conditions to compare. Mark the start of each "
-            "condition while you record, or list its times in a manifest."
-        )
-    elif figures["conditions"] and not comparisons.conditions and len(unfinished) < len(scored):
+    yield from _baseline_warnings([x for x in scored if x not in unfinished], recordings, remedies)
+    yield from _block_warnings(recordings, remedies)
+    if not figures["conditions"]:
+        has_markers = any(x.marked_points or x.timeline.markers for x in recordings)
+        cause = "No estimate lies in a marked block" if has_markers else "There are no markers"
+        yield f"{cause}, so there are no conditions to compare. {remedies.no_conditions}"
+    elif not comparisons.conditions and len(unfinished) < len(scored):
         yield ("No block has enough estimates of its own after the baseline, so none is compared.")
     rows = [*figures["comparisons"], *figures["other_comparisons"]]
     if pairs := [[x["reference"], x["condition"]] for x in rows if x["confounded_with_time"]]:
@@ -305,7 +374,7 @@ def _lay_in(recording: RecordingSummary, baseline: Baseline) -> list[str]:
 
 
 def _baseline_warnings(
-    scored: Sequence[RecordingSummary], recordings: Sequence[RecordingSummary]
+    scored: Sequence[RecordingSummary], recordings: Sequence[RecordingSummary], remedies: _Remedies
 ) -> Iterable[str]:
     mixed: dict[RecordingSummary, list[str]] = {}
     in_work: dict[RecordingSummary, list[str]] = {}
@@ -321,14 +390,14 @@ def _baseline_warnings(
         yield (
             "The baseline is taken to be low load, but it ran through "
             f"{listed(next(iter(mixed.values())))}{_where([*mixed], recordings)}. If one of those "
-            "is work, the loads are too low: end the baseline before it with --baseline-seconds."
+            f"is work, the loads are too low. {remedies.mixed_baseline}"
         )
     if in_work:
         names = list(dict.fromkeys(name for each in in_work.values() for name in each))
         yield (
             f"The baseline is taken to be low load, but it lay in {listed(names)}"
-            f"{_where([*in_work], recordings)}. If that is work, the loads are too low. Begin a "
-            "recording with rest, or name a time of rest in the baseline row of a manifest."
+            f"{_where([*in_work], recordings)}. If that is work, the loads are too low. "
+            f"{remedies.baseline_in_work}"
         )
     for x in scored:
         if retaken := [each for each in x.baselines if each.is_retaken]:
@@ -350,14 +419,14 @@ def _baseline_warnings(
         )
 
 
-def _block_warnings(recordings: Sequence[RecordingSummary]) -> Iterable[str]:
+def _block_warnings(recordings: Sequence[RecordingSummary], remedies: _Remedies) -> Iterable[str]:
     cut = {x: found for x in recordings if (found := x.timeline.interruptions(x.shortest_block_s))}
     if pairs := [pair for found in cut.values() for pair in found]:
         conditions, events = (dict.fromkeys(texts) for texts in zip(*pairs, strict=True))
         yield (
             f"Blocks of {listed(conditions)} seem cut short by {listed(events)}"
-            f"{_where([*cut], recordings)}, because such a marker begins a condition. If it is "
-            "only an event, give --condition MARKER for each true condition."
+            f"{_where([*cut], recordings)}, because such a marker begins a condition. "
+            f"{remedies.cut_blocks}"
         )
     if short := [x for x in recordings if x.too_short]:
         counts, first = sum((x.too_short for x in short), Counter[str]()), short[0]
@@ -365,6 +434,5 @@ def _block_warnings(recordings: Sequence[RecordingSummary]) -> Iterable[str]:
         yield (
             f"Too short to be tested: {counts.total()} of {n_blocks} blocks, of {listed(counts)}"
             f"{_where(short, recordings)}. An estimate rests on {first.window_s:g} s of signal, so "
-            f"a block needs {first.shortest_block_s:g} s. Mark longer blocks, shorten the window "
-            "with --window-seconds, or leave out mere events with --condition."
+            f"a block needs {first.shortest_block_s:g} s. {remedies.short_blocks}"
         )

@@ -9,6 +9,7 @@ last labelled block.
 
 import json
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
@@ -39,20 +40,28 @@ def write_report(
     page_path: Path,
     json_path: Path | None = None,
     conditions: Sequence[str] = (),
+    *,
+    for_console: bool = False,
 ) -> Message:
     """Scores recordings or a manifest, writes their report, and returns what the JSON holds.
 
     The caller checks that the two files may be replaced. `conditions` are the texts of
-    `--condition`.
+    `--condition`. The reader of a page `for_console` can give no option, so it names none.
     """
     study = read_study(files, options, conditions)
+    for recording in study.recordings if for_console else ():
+        recording.notes = [*filter(None, map(_without_options, recording.notes))]
     comparisons = Comparisons(study.recordings)
-    figures = figures_of(study, comparisons)
+    figures = figures_of(study, comparisons, for_console=for_console)
     title = Path(files[0]).name if len(files) == 1 else f"{len(study.recordings)} recordings"
-    _write(page_path, _html(title, study, comparisons, figures))
+    _write(page_path, _html(title, study, comparisons, figures | {"has_options": not for_console}))
     if json_path:
         _write(json_path, json.dumps(figures, indent=1, allow_nan=False) + "\n")
     return figures
+
+
+def _without_options(note: str) -> str:
+    return " ".join(x for x in re.split(r"(?<=\.) ", note) if not re.search(r"--[a-z]", x))
 
 
 def _write(path: Path, text: str) -> None:
@@ -93,6 +102,7 @@ def _html(title: str, study: Study, comparisons: Comparisons, figures: Message) 
         "charts": [load_chart(x) for x in recordings[:_MOST_CHARTS]],
         "dots": dot_chart(comparisons, shown),
         "passed_over": list(dict.fromkeys(x for r in recordings for x in r.timeline.passed_over)),
+        "n_undone": sum(len(x.timeline.undone) for x in recordings),
         "electrodes": _electrodes(recordings),
         "reasons": sum((x.reasons for x in recordings), Counter[str]()).most_common(3),
         "n_estimates": sum(x.whole.n_estimates for x in recordings),

@@ -96,6 +96,7 @@ class Playback:
         self._events = None if options.ignore_events else RecordedEvents(recording)
         start = self._events.start if self._events else None
         self.has_events = start is not None
+        self.splits = self._events.splits if self._events else []
         self._is_as_recorded = start is not None and not options.models and person is None
         stored = None if options.ignore_events else format_1_estimates(recording)
         self._published = None if stored is None else format_1.PublishedEstimates(stored)

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 _UNSCORED_LABEL_S = 2.0
 """A label this near the end may be among the markers, and yet have no event."""
+_CARRIED_OVER_S = 1e-3
+"""A label this near the start is from before the file, and the recorded state has it."""
 
 
 class _Entry(NamedTuple):
@@ -57,7 +59,9 @@ class RecordedEvents:
         changes, self._convert, self._n_columns = recorded_changes(recording)
         with self._checked():
             placed = [(PlacedEvent.model_validate_json(text), x) for text, x in changes]
-        self._entries = [_Entry(x.sample, x.change, shift_s) for x, shift_s in placed]
+        entries = [_Entry(x.sample, x.change, shift_s) for x, shift_s in placed]
+        self.splits = [x.event for x in entries if isinstance(x.event, events.Split)]
+        self._entries = [x for x in entries if not isinstance(x.event, events.Split)]
         first = self._entries[0].event if self._entries else None
         self.start = first if isinstance(first, events.Start) else None
         if first and not self.start:
@@ -96,11 +100,14 @@ class RecordedEvents:
             "labels": followed.labels
             * sum(isinstance(x.event, events.Labelled) for x in self._entries),
         }
-        parts = ["its settings, where no option is given"]
+        parts = ["its settings"]
         if any(isinstance(x.event, events.LeadIn) for x in self._entries):
             parts.append("the baseline from before its start")
         parts += [f"{name} ({count})" for name, count in counts.items() if count]
-        return f"Following the recording: {'; '.join(parts)}. --ignore-events turns this off."
+        return (
+            f"Following the recording: {'; '.join(parts)}. "
+            "An option replaces what was recorded, and --ignore-events turns this off."
+        )
 
     def play(
         self,
@@ -186,7 +193,7 @@ class RecordedEvents:
 
     def add_last_labels(self, labels: Iterable[Marker]) -> None:
         """Of all the file's `label/...` markers, takes those that came too late for an event."""
-        after_s = self._recording.duration_s - _UNSCORED_LABEL_S
+        after_s = max(self._recording.duration_s - _UNSCORED_LABEL_S, _CARRIED_OVER_S)
         for _, event, shift_s in self._entries:
             if isinstance(event, events.Labelled):
                 after_s = max(after_s, event.time_s + shift_s + 1e-6)

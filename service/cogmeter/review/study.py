@@ -177,6 +177,7 @@ def _summaries(
         )
         summary.has_named_baseline = baseline is not None
         summary.notes += notes
+        summary.splits = playback.splits if recording is playback.recording else ()
         if recording is playback.recording and not start_s:
             summary.read(playback.messages(), pipeline, fixed)
             summary.notes += filter(None, [playback.followed])

@@ -16,6 +16,8 @@ from cogmeter.eeg import Floats, Message
 from cogmeter.kinds import KINDS, has_load
 from cogmeter.review.conditions import ConditionTimeline, undone_markers
 from cogmeter.review.fixed_baseline import FixedBaseline
+from cogmeter.review.wearers import origin_of
+from cogmeter.scoring import events
 from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, LabelRules, ScoredWindow
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust
@@ -184,7 +186,8 @@ class RecordingSummary:
         self.name, self.person, self.info = recording.path.name, person, recording.info
         self.duration_s, self.unix_start_s = recording.duration_s, recording.unix_start_s
         self.notes, self.window_s = list(recording.notes), window_s
-        self.is_simulated = recording.info.device == "simulated"
+        self.origin = origin_of(recording)
+        self.splits: Sequence[events.Split] = ()
         self.timeline, self._rules, self._is_window_fixed = timeline, rules, is_window_fixed
         self.has_named_baseline = False
         """Whether a manifest says where the baseline is."""
@@ -217,7 +220,8 @@ class RecordingSummary:
         self._usable: defaultdict[str, float] = defaultdict(float)
         self._faults: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._labels = [(x.time_s, y) for x in recording.markers if (y := rules.label_of(x.text))]
-        self._undone_s = {x.time_s for x in undone_markers(recording.markers, rules)}
+        self._uncounted = {x.time_s: UNDONE for x in undone_markers(recording.markers, rules)}
+        """Why some labelled blocks do not count, by the time at which each began."""
         self._collector = BlockCollector(window_s, HOPS_PER_SECOND)
 
     def read(self, messages: Iterable[Message], pipeline: Pipeline, fixed: FixedBaseline) -> None:
@@ -228,6 +232,7 @@ class RecordingSummary:
         """
         for time_s, label in self._labels:
             self._collector.label(time_s, label)
+        pipeline.listeners += (self._on_change,)
         hops_until_s = 0.0  # A recording may bring signal from before its start.
         for message in messages:
             if message["t"] > hops_until_s + HOP_S / 2:
@@ -242,6 +247,7 @@ class RecordingSummary:
                     self.is_tracked |= fixed.is_tracked(model.name)
                     self._add_estimate(message, fixed.take(message))
                     self.models[model.name] = pipeline.trust_in(model)
+        pipeline.listeners = tuple(x for x in pipeline.listeners if x != self._on_change)
         self._end_block()
         self._end_stretch()
         self._collector.label(max([self.duration_s, *(t for t, _ in self._labels[-1:])]), "none")
@@ -279,6 +285,13 @@ class RecordingSummary:
             )
             for name, n in self._n_reports.items()
         }
+
+    def _on_change(self, change: events.Change) -> None:
+        """A block that was spoilt before the file began does not count in it either."""
+        if isinstance(change, events.Restored) and self._last is None:
+            block, waiting = change.state.collector.open, change.state.collector.waiting
+            if block and block.spoilt_by and not waiting:
+                self._uncounted |= {t: block.spoilt_by for t, _ in self._labels if t < HOP_S}
 
     def _point_at(self, time_s: float) -> int:
         return min(max(int(time_s / self.point_s), 0), len(self.points) - 1)
@@ -361,5 +374,5 @@ class RecordingSummary:
         self._collector.estimates_per_second = round(1 / self.step_s)
         for event in self._collector.advance(time_s):
             if isinstance(event, EndedBlock):
-                is_undone = event.start_s in self._undone_s
-                self.labelled.append(event._replace(mean=UNDONE) if is_undone else event)
+                mean = self._uncounted.get(event.start_s, event.mean)
+                self.labelled.append(event._replace(mean=mean))

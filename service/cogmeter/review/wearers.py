@@ -1,9 +1,12 @@
-"""Which of several recordings are of one wearer, as far as the daemon's files say."""
+"""Who wore the headset, as far as the daemon's files say: nobody, or the same person in several."""
 
 import re
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
+
+from cogmeter.sources.live import Origin
+from cogmeter.sources.recordings.recording import Recording, is_of_replay
 
 _HEADER_BYTES = 16_384
 _DAEMON_NAME = re.compile(r"cogmeter-(?P<id>.+)-(?P<time>\d{8}T\d{6}Z)-(?P<number>\d+)\.xdf")
@@ -12,6 +15,14 @@ _GROUNDS = {
     "run": "come from one run of the daemon that named no wearer",
     "series": "are numbered parts of one recording",
 }
+
+
+def origin_of(recording: Recording) -> Origin:
+    """Where the signal came from. A file that does not say is taken to be of an amplifier."""
+    stated = _header(recording.path).get("origin")
+    if "simulated" in (stated, recording.info.device):
+        return "simulated"
+    return "replay" if stated == "replay" or is_of_replay(recording) else "amplifier"
 
 
 def group_by_wearer(paths: Sequence[Path]) -> tuple[list[list[Path]], str]:
@@ -46,7 +57,7 @@ def _header(path: Path) -> dict[str, str]:
             header = file.read(_HEADER_BYTES).partition(b"</info>")[0].decode("latin-1")
     except OSError:
         return {}  # Opening it as a recording says why.
-    fields = re.findall(r"<(datetime|wearer|run)>([^<]+)</", header)
+    fields = re.findall(r"<(datetime|wearer|run|origin)>([^<]+)</", header)
     return dict(fields) if "<cogmeter>" in header else {}
 
 

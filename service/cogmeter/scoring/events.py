@@ -27,6 +27,13 @@ _Logit = Annotated[float, Field(gt=-1e30, lt=1e30)]
 _Bounded = Annotated[float, Field(gt=-1e9, lt=1e9)]
 Cause = Literal["signal_changed", "zero_point_lost"]
 """Why `works` fell."""
+SplitCause = Literal["montage", "stream", "size"]
+"""Why a recording went on in a new file: other electrodes, another signal, or a full file."""
+SPLIT_REASONS: dict[SplitCause, str] = {
+    "montage": "the montage changed",
+    "stream": "the stream or its sampling rate changed",
+    "size": "a file reached its greatest length",
+}
 _Label = Literal["low", "high", "none", "undo"]
 
 
@@ -256,6 +263,15 @@ class Skip(_Part):
     n_samples: _Count
 
 
+class Split(_Part):
+    """The recording goes on in another file. Both files have it, and it changes no estimate."""
+
+    event: Literal["split"] = "split"
+    cause: SplitCause
+    side: Literal["start", "end"]
+    """The end of this file at which the other one lies."""
+
+
 Event = (
     Start
     | LeadIn
@@ -268,6 +284,7 @@ Event = (
     | WearerChanged
     | Labelled
     | Skip
+    | Split
 )
 
 

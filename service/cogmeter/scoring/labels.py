@@ -142,6 +142,13 @@ class BlockCollector:
         if len(self._waiting) < _MOST_WAITING_LABELS:
             bisect.insort(self._waiting, (time_s, label), key=lambda entry: entry[0])
 
+    @property
+    def latest(self) -> tuple[float, Label] | None:
+        """The newest label that still waits, or else that of the open block, with its time."""
+        if self._waiting:
+            return self._waiting[-1]
+        return self.open and (self.open.start_s, "high" if self.open.is_high else "low")
+
     def add(self, time_s: float, window: ScoredWindow) -> None:
         """Takes an estimate that was not withheld. Call `advance` for its time first."""
         if self._recent and time_s < self._recent[-1][0]:

@@ -211,6 +211,11 @@ class TrustTracker:
         """Takes a label and its time on the samples' clock. `advance` applies it."""
         self._collector.label(time_s, label)
 
+    @property
+    def latest_label(self) -> tuple[float, Label] | None:
+        """As `BlockCollector.latest`."""
+        return self._collector.latest
+
     def advance(self, time_s: float) -> None:
         """Applies the labels that are due before an estimate at this time, in seconds."""
         self._newest_s = time_s

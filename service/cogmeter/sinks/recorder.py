@@ -6,6 +6,7 @@ clock, and a gap is a step in time. The streams' types are `EEG`, `Markers`, `Es
 
 - `cogmeter/format`: 3. Format 1 has no stream of changes, and format 2 has a fixed baseline.
 - `cogmeter/source`: the LSL stream's name. `cogmeter/run`: a random id of this run and headset.
+- `cogmeter/origin`: `amplifier`, `replay` or `simulated`.
 - `cogmeter/unix_offset_s`: add it to a time to get Unix time.
 - `cogmeter/wearer`: a code for the named wearer at the file's start. It is made with
   `wearer-secret-1` from the data folder, so no name can be tried on it elsewhere.
@@ -46,7 +47,7 @@ from cogmeter.kinds import timing_of
 from cogmeter.limits import MAX_MARKERS_PER_SECOND
 from cogmeter.models.manifest import PersonRef
 from cogmeter.process.liblsl import local_clock
-from cogmeter.scoring.events import Event, PlacedEvent
+from cogmeter.scoring.events import SPLIT_REASONS, Event, PlacedEvent, Split, SplitCause
 from cogmeter.sinks.sink import Sink, to_json
 from cogmeter.sinks.xdf import XdfWriter, elements
 
@@ -77,6 +78,9 @@ class Context(NamedTuple):
     person: str | None
     condition: Marker | None
     """The marker of the condition that is in force."""
+    label: Marker | None = None
+    """The label that is in force, unless the condition's marker gives it."""
+    origin: str | None = None
 
 
 def _wearer_code(person: str | None) -> str | None:
@@ -118,10 +122,13 @@ class RecordingFiles:
         self._n_openings = 0
         self.n_openings_used_up = 0
         """How many of the files that came with an opening are full. Any thread may read it."""
+        self.split: SplitCause | None = None
+        """Why the recording last went on in a new file."""
 
     def begin(self, name: str, info: SignalInfo) -> None:
         if (name, info) != self._source:
-            self.close()
+            is_montage = self._source and self._source[1].channels != info.channels
+            self._end_file("montage" if is_montage else "stream")
             self._source = name, info
 
     def chunk(
@@ -137,18 +144,21 @@ class RecordingFiles:
         # A file that is full waits for the next one's opening, if there are openings.
         is_full = self._is_full(times=2 if self._n_openings else 1)
         if opening is not None or sample_type != self._sample_type or is_full:
-            self.close()
+            self._end_file("size" if sample_type == self._sample_type else "stream")
             self._sample_type = sample_type
+        is_new = self._file is None
         file = self._file or self._open(*self._source, float(chunk.times_s[0]))
         for event in itertools.chain.from_iterable(opening or ()):
             self.change(event, 0)
+        if is_new and self.split:
+            self.change(Split(cause=self.split, side="start"), 0)
         file.write_numbers(self._eeg, np.asarray(chunk.samples_uv, sample_type), chunk.times_s)
         self._n_samples += len(chunk.times_s)
         self._newest_s = float(chunk.times_s[-1])
         if self._is_full():
             self.n_openings_used_up = self._n_openings
-        if context and (condition := context.condition) and condition not in self._early_markers:
-            self.marker(Marker(max(condition.time_s, float(chunk.times_s[0])), condition.text))
+        if context:
+            self._carry_over(context, float(chunk.times_s[0]))
         while self._early_markers:
             self.marker(self._early_markers.popleft())
 
@@ -179,6 +189,21 @@ class RecordingFiles:
         if file is not None:
             file.close()
 
+    def _carry_over(self, context: Context, first_s: float) -> None:
+        """Marks again, at the file's first sample, what was marked before the file."""
+        early_s = {x.time_s for x in self._early_markers}
+        for n, marker in enumerate(filter(None, [context.condition, context.label])):
+            if marker.time_s not in early_s:
+                # Readers sort by time, and the label must have the last word.
+                self.marker(Marker(max(marker.time_s, first_s) + n * 1e-6, marker.text))
+
+    def _end_file(self, cause: SplitCause) -> None:
+        if self._file is not None:
+            self.split = cause
+            self.change(Split(cause=cause, side="end"), 0)
+            log.info("The recording goes on in a new file, because %s.", SPLIT_REASONS[cause])
+            self.close()
+
     def _is_full(self, times: int = 1) -> bool:
         return self._file is not None and (
             self._file.size_bytes >= times * FILE_LIMIT_BYTES
@@ -189,7 +214,7 @@ class RecordingFiles:
         """Samples end a file. Without any, markers and `no_signal` would grow it for ever."""
         if self._is_full(times=2):
             self.n_openings_used_up = self._n_openings
-            self.close()
+            self._end_file("size")
 
     def _open(self, name: str, info: SignalInfo, start_s: float) -> XdfWriter:
         unix_offset_s = time.time() - local_clock()
@@ -198,6 +223,7 @@ class RecordingFiles:
         if self._context:
             code = _wearer_code(self._context.person)
             ours += elements(run=self._context.run_id) + (elements(wearer=code) if code else "")
+            ours += elements(origin=self._context.origin) if self._context.origin else ""
         for number in itertools.count(len(self.paths) + 1):
             path = self._folder / f"cogmeter-{self._id}-{started:%Y%m%dT%H%M%SZ}-{number:04}.xdf"
             try:
@@ -289,6 +315,12 @@ class Recorder(Sink):
     def paths(self) -> tuple[Path, ...]:
         """The files so far, oldest first."""
         return tuple(self._files.paths)
+
+    @property
+    def split_reason(self) -> str | None:
+        """A clause on why the newest file began, or None if it is the first."""
+        cause = self._files.split
+        return SPLIT_REASONS[cause] if cause and len(self._files.paths) > 1 else None
 
     async def start(self) -> None:
         self._thread.start()

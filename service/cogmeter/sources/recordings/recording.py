@@ -217,6 +217,11 @@ def recorded_changes(
     return file.changes, plan.convert, file.description.channel_count
 
 
+def is_of_replay(recording: Recording) -> bool:
+    """Whether another program, such as LabRecorder, recorded it from `cogmeter replay`."""
+    return recording._file.description.source_id.startswith("cogmeter-replay:")  # noqa: SLF001
+
+
 def format_1_estimates(recording: Recording) -> Sequence[tuple[str, float]] | None:
     """`RawFile.format_1_estimates`."""
     return recording._file.format_1_estimates  # noqa: SLF001 (kept out of the public class)

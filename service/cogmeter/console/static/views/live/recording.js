@@ -90,6 +90,7 @@ export function recordingCards(context) {
   const [state, outcome, failure, past] = [badge("Off"), notice(""), notice(""), listCard(context)];
   const text = el("input", { "aria-label": "Marker", placeholder: "The next condition", required: true, maxlength: 200 });
   const again = el("div", { class: "row again", role: "group", "aria-label": "Mark again", hidden: true });
+  const split = notice("");
   let isOn = false;
   const toggle = button("Start recording", () => attempt(outcome, async () => {
     const answer = await (isOn ? api.delete(`${path}/recording`) : api.post(`${path}/recording`));
@@ -107,6 +108,8 @@ export function recordingCards(context) {
     else if (!isOn) say(state, "Off");
     else if (recording.files.length) say(state, `Recording ${minutesAndSeconds(recording.seconds)}`, "good");
     else say(state, "Waiting for signal", "warn");
+    // It stays after the stop, beside the list of files.
+    if (recording) say(split, recording.split && `The recording was split, because ${recording.split}. Each of its ${recording.files.length} files has its own report.`, "warn");
     say(failure, recording?.failure && `Writing has stopped: ${recording.failure}. What was written is kept.`, "bad");
   }
 
@@ -135,7 +138,7 @@ export function recordingCards(context) {
 
   const node = el("div", { class: "lead recording" },
     card(null,
-      el("div", { class: "row spread" }, el("h2", {}, "Record and mark"), state), toggle, failure,
+      el("div", { class: "row spread" }, el("h2", {}, "Record and mark"), state), toggle, failure, split,
       el("form", { onsubmit: submit }, text, el("button", { class: "button" }, "Mark")), again, outcome),
     past.node);
   messages.on("status", show);
