@@ -4,6 +4,7 @@ import asyncio
 import json
 import math
 import re
+from dataclasses import replace
 
 import pyxdf
 from playwright.sync_api import expect
@@ -69,6 +70,7 @@ def test_a_recording_is_marked_and_reported_and_scores_as_it_was_published(
         report = open_page(link.get_attribute("href"))
         expect(report.get_by_role("table").filter(has_text=HARD).first).to_contain_text("easy")
         expect(report.locator("svg").first).to_be_visible()
+        assert not re.search(r"--[a-z]", report.locator("body").inner_text()), "no option"
         assert report.evaluate("document.styleSheets.length") > 0
         report.set_viewport_size({"width": 390, "height": 800})
         assert report.evaluate(HIDDEN_WIDTH) == 0
@@ -90,6 +92,22 @@ def test_a_recording_is_marked_and_reported_and_scores_as_it_was_published(
     assert [levels[round(4 * x["t"])] for x in recorded] == [x["level"] for x in recorded]
     assert {x["level"] for x in scored} == {"low", "high"}
     assert any(x["baseline"] < 1 for x in scored if x["t"] > 40), "it follows the second baseline"
+
+
+def test_the_console_says_that_a_change_of_montage_split_the_recording(open_page, task):
+    with running_console(task.name) as console:
+        page = open_page(console.url)
+        page.get_by_role("button", name="Start recording").click()
+        expect(page.get_by_role("button", name="Stop recording")).to_be_visible()
+        task.work(console, "low", 2)
+        sinks, info = console.control._headset.sinks, console.control.info
+        sinks.begin(task.name, replace(info, channels=info.channels[::-1]))
+        task.work(console, "low", 2)
+        said = page.get_by_text("split, because the montage changed. Each of its 2 files")
+        expect(said).to_be_visible()
+        page.get_by_role("button", name="Stop recording").click()
+        expect(page.get_by_role("button", name="Download")).to_have_count(2)
+        expect(said).to_be_visible()
 
 
 def estimates_in(path):

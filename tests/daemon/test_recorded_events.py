@@ -258,17 +258,21 @@ def test_a_calibrated_model_skipped_samples_and_other_electrodes(live, tmp_path,
         with monkeypatch.context() as patch:
             patch.setattr(watchdog, "SKIP_S", -math.inf)
             await session.play(2)
-        await session.play(4)
+        await session.play(4, "label/low")
         monkeypatch.setattr(Feed, "info", replace(INFO, channels=("Fz", "Cz", "Pz", "Oz")))
         control._headset.montage.text = "Fz,Cz,Pz,Oz"
         await eventually(lambda: control.info == Feed.info)
         await session.play(6)
+        await session.play(1, "label/none")
         await eventually(lambda: control.status().recording.split == "the montage changed")
         return await control.stop_recording()
 
     session, paths = live(scenario, window_seconds=2)
     for path, word in zip(paths, ("ended", "began"), strict=True):
-        assert reported(path)["warnings"][0].startswith(f"This file {word} because the montage")
+        figures = reported(path)
+        assert figures["warnings"][0].startswith(f"This file {word} because the montage")
+    assert list(figures["conditions"]) == ["label/low"]
+    assert figures["labels"]["not_counted"] == 1, "the new baseline spoilt it, as for the trust"
     assert session.control.status().input.dropped_samples == 5 * 47
     assert [cogmeter.open_recording(x).info.channels[0] for x in paths] == ["F3", "Fz"]
     for path in paths:

@@ -44,7 +44,8 @@ class RecentMarkers(Sink):
         arrivals = self._arrivals.copy()
         markers = sorted(x for at_s, x in arrivals if at_s >= self.since_s or x.time_s == label_s)
         timeline = ConditionTimeline(markers, rules=rules)
-        return timeline.markers[-1] if timeline.has_own_markers and timeline.at(math.inf) else None
+        is_in_force = timeline.has_own_markers and timeline.at(markers[-1].time_s)
+        return timeline.markers[-1] if is_in_force else None
 
 
 def _context(headset: Headset, markers: RecentMarkers | None) -> Context:
