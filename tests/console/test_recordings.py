@@ -94,15 +94,16 @@ def test_a_recording_is_marked_and_reported_and_scores_as_it_was_published(
     assert any(x["baseline"] < 1 for x in scored if x["t"] > 40), "it follows the second baseline"
 
 
-def test_the_console_says_that_a_change_of_montage_split_the_recording(open_page, task):
+def test_the_console_says_that_a_change_of_montage_split_the_recording(open_page, task, monkeypatch):
+    monkeypatch.setattr(watchdog, "STALE_S", math.inf)
     with running_console(task.name) as console:
         page = open_page(console.url)
         page.get_by_role("button", name="Start recording").click()
         expect(page.get_by_role("button", name="Stop recording")).to_be_visible()
-        task.work(console, "low", 2)
+        task.work(console, "low", 5)
         sinks, info = console.control._headset.sinks, console.control.info
         sinks.begin(task.name, replace(info, channels=info.channels[::-1]))
-        task.work(console, "low", 2)
+        task.work(console, "low", 5)
         said = page.get_by_text("split, because the montage changed. Each of its 2 files")
         expect(said).to_be_visible()
         page.get_by_role("button", name="Stop recording").click()

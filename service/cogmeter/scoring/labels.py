@@ -147,7 +147,9 @@ class BlockCollector:
         """The newest label that still waits, or else that of the open block, with its time."""
         if self._waiting:
             return self._waiting[-1]
-        return self.open and (self.open.start_s, "high" if self.open.is_high else "low")
+        if self.open is None:
+            return None
+        return self.open.start_s, "high" if self.open.is_high else "low"
 
     def add(self, time_s: float, window: ScoredWindow) -> None:
         """Takes an estimate that was not withheld. Call `advance` for its time first."""
