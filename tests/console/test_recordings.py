@@ -94,7 +94,9 @@ def test_a_recording_is_marked_and_reported_and_scores_as_it_was_published(
     assert any(x["baseline"] < 1 for x in scored if x["t"] > 40), "it follows the second baseline"
 
 
-def test_the_console_says_that_a_change_of_montage_split_the_recording(open_page, task, monkeypatch):
+def test_the_console_says_that_a_change_of_montage_split_the_recording(
+    open_page, task, monkeypatch
+):
     monkeypatch.setattr(watchdog, "STALE_S", math.inf)
     with running_console(task.name) as console:
         page = open_page(console.url)
@@ -129,10 +131,11 @@ def test_the_routes_need_the_token_and_reach_only_listed_recordings(task, monkey
         begun.append(recording.name)
         await may_end.wait()
         if len(begun) == 1:
-            raise UserError("The report failed: no room.")
+            raise UserError(failure)
         recording.with_suffix(".report.html").write_text(recording.name)
 
     begun, may_end, names = [], asyncio.Event(), []
+    failure = "The report failed: give --ignore-events."
     monkeypatch.setattr(recordings, "_write_report", write_report)
     with running_console(task.name, http_token=TOKEN) as console:
         assert call("DELETE", "/recording").status == 400
@@ -167,7 +170,7 @@ def test_the_routes_need_the_token_and_reach_only_listed_recordings(task, monkey
         listed = call("GET", "/recordings").json["recordings"]
         assert [(x["name"], x["report"], x["report_failure"]) for x in listed] == [
             (second, "ready", None),
-            (first, None, "The report failed: no room."),
+            (first, None, f"{failure} {recordings._ABOUT_OPTIONS}"),
         ]
         for name in (second, first, first):
             assert call("GET", f"/recordings/{name}/report").text == name

@@ -301,6 +301,7 @@ def test_a_block_that_is_open_at_the_start_is_in_the_report(live, monkeypatch, e
     assert [figures["labels"][x] for x in ("low_blocks", "high_blocks", "not_counted")] == [1, 1, 0]
     text = path.with_suffix(".html").read_text("utf-8").partition("</style>")[2]
     assert "The trust rests on" not in text
+    assert not [x for x in figures["warnings"] if "baseline" in x], "it was finished before"
     assert not re.findall(r"[ >]--[a-z]+", text)
     assert cogmeter.open_recording(later).markers == []
 

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from dataclasses import replace
+from datetime import UTC, datetime
 from html.parser import HTMLParser
 from itertools import groupby
 from statistics import fmean
@@ -26,6 +27,7 @@ from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.review.summary import Run, Tally, fault_of
 from cogmeter.review.wearers import group_by_wearer
 from cogmeter.sinks.recorder import Context, RecordingFiles
+from cogmeter.sinks.xdf import XdfWriter
 from support.signals import simulate, write_edf
 
 EYES_CLOSED = PlaybackOptions(models=["workload-eyes-closed"], baseline_seconds=8)
@@ -186,6 +188,17 @@ def test_a_recording_of_the_demo_is_called_simulated(tmp_path, device):
     files.close()
     _, page = report(tmp_path, *files.paths)
     assert ("The signal is simulated" in page.text) == (device == "simulated")
+
+
+def test_another_programs_recording_of_a_replay_is_called_a_replay(tmp_path):
+    info = SignalInfo(("Fz", "Cz", "Pz", "Oz", "C3", "C4", "P3", "P4"), 250)
+    file = XdfWriter(path := tmp_path / "a.xdf", datetime.now(UTC), "")
+    fields = {"name": "a", "type": "EEG", "channel_count": 8, "nominal_srate": 250}
+    fields |= {"channel_format": "double64", "source_id": "cogmeter-replay:1"}
+    stream = file.add_stream(100, describe_signal(info), **fields)
+    file.write_numbers(stream, simulate(6).astype(float), 100 + np.arange(1500) / 250)
+    file.close()
+    assert "is a replay of an earlier recording" in report(tmp_path, path)[1].text
 
 
 def test_the_files_of_one_wearer_or_one_run_are_one_person(tmp_path, monkeypatch):
