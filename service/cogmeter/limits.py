@@ -14,5 +14,7 @@ MAX_BUNDLE_BYTES = 256 * 2**20
 MAX_BUNDLE_MEMBERS = 256
 MAX_UNPACKED_TEXT_BYTES = 2 * 2**30
 """The size of a gzipped text export once it is unpacked."""
+MAX_XDF_HEADER_BYTES = 16 * 2**20
+"""All the XML in an XDF file. A long recording may have more: up to a twentieth of its size."""
 MAX_GZIP_RATIO = 200
 """How many times its own size a gzipped export may unpack to, beyond `MAX_TEXT_FILE_BYTES`."""

@@ -30,7 +30,7 @@ JITTER_S = 0.03
 """A step between samples that is off by more than this is a gap."""
 LONGEST_BRIDGED_GAP_S = 1.0
 
-_LARGEST_REAL_UV = 1e7
+LARGEST_REAL_UV = 1e7
 _SHORTEST_ZERO_RUN = 8  # muse-lsl fills a lost packet with 12 zeros
 _HIGH_PASS_HZ = 0.5
 _MUSCLE_BAND_HZ = (28.0, 90.0)
@@ -135,10 +135,10 @@ class LossMask:
         Also returns a mask of that shape, true where a value was lost, or None if none was.
         """
         sizes_uv, lost = np.abs(samples_uv), None
-        if sizes_uv.min() > 0 and sizes_uv.max() < _LARGEST_REAL_UV:
+        if sizes_uv.min() > 0 and sizes_uv.max() < LARGEST_REAL_UV:
             self._recent_zeros = self._no_zeros
         else:
-            lost = ~(sizes_uv < _LARGEST_REAL_UV) | self._zero_runs(samples_uv == 0)
+            lost = ~(sizes_uv < LARGEST_REAL_UV) | self._zero_runs(samples_uv == 0)
         if lost is None or not lost.any():
             self._last_good_uv = samples_uv[-1].copy()
             return samples_uv, None

@@ -120,7 +120,7 @@ def number_text(value: float) -> str:
 _CODE = re.compile(r"(?:Stimulus/|Response/)?(?:[SR] *)?0*(\d{1,12})(?:\.0*)?")
 
 
-def _code_in(text: str) -> str | None:
+def code_in(text: str) -> str | None:
     """`7`, `7.0` and BrainVision's `S  7` are one code."""
     found = _CODE.fullmatch(text.strip())
     return found[1] if found else None
@@ -146,7 +146,7 @@ class ReleaseFilter:
 
     def is_release(self, time_s: float, text: str) -> bool:
         """Judge the stream's next marker, which was sent at `time_s`, in seconds."""
-        (previous_s, previous), code = self._previous, _code_in(text)
+        (previous_s, previous), code = self._previous, code_in(text)
         self._previous = time_s, code
         if code != "0" or previous is None or self._sends_every_change:
             return code == "0" and self._sends_every_change
@@ -158,7 +158,7 @@ class ReleaseFilter:
 
 
 DUPLICATE_NOTE = "The same codes arrive in two ways. Each is counted once."
-_SAME_EVENT_S = 0.15
+SAME_EVENT_S = 0.15
 """A bridge may stamp a marker at the end of the chunk that holds its trigger."""
 _REMEMBERED = 256
 _MOST_CODES = 4096
@@ -175,13 +175,13 @@ class DuplicateFilter:
 
         `way` names the channel or stream that it came by. Repeats within one are all kept.
         """
-        if (code := _code_in(marker.text)) is None:
+        if (code := code_in(marker.text)) is None:
             return False
         if len(self._recent) > _MOST_CODES:
             self._recent.clear()
         recent = self._recent.setdefault(code, deque(maxlen=_REMEMBERED))
         for time_s, ways in recent:
-            if way not in ways and abs(time_s - marker.time_s) <= _SAME_EVENT_S:
+            if way not in ways and abs(time_s - marker.time_s) <= SAME_EVENT_S:
                 ways.add(way)
                 return True
         recent.append((marker.time_s, {way}))

@@ -1,4 +1,4 @@
-"""The formats that MNE reads: EDF, BDF, GDF, BrainVision, EEGLAB, FIF and both kinds of .cnt.
+"""The formats that MNE reads: EDF, BDF, GDF, BrainVision, EEGLAB, FIF, EGI and both kinds of .cnt.
 
 This is the one module that uses private names of MNE. tests/test_private_names.py fails if one of
 them changes.
@@ -25,12 +25,12 @@ from cogmeter.dsp.clock import GAP_S
 from cogmeter.eeg import Floats, Marker
 from cogmeter.errors import UserError
 from cogmeter.sources.profiles import StreamDescription
-from cogmeter.sources.recordings import segments
+from cogmeter.sources.recordings import neuroscan, segments
 from cogmeter.sources.recordings.bids_sidecars import read_sidecars
 from cogmeter.sources.recordings.pauses import SKIPPED, marks_pause, with_pauses
 from cogmeter.sources.recordings.samples import RawFile, Rows
 
-MNE_ENDINGS = (".edf", ".bdf", ".gdf", ".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".cnt")
+MNE_ENDINGS = (".edf", ".bdf", ".gdf", ".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".cnt", ".mff")
 _FORMAT_NAMES = {
     ".edf": "EDF",
     ".bdf": "BDF",
@@ -41,6 +41,7 @@ _FORMAT_NAMES = {
     ".fif": "FIF",
     ".gz": "FIF",
     ".cnt": "Neuroscan",
+    ".mff": "EGI MFF",
 }
 _SPELLINGS = {f"Comment/{x}": x for x in (SKIPPED, "BAD boundary", "EDGE boundary")}
 """MNE's names for pauses, as they come back from its export to BrainVision."""
@@ -66,14 +67,16 @@ def read_with_mne(path: Path, rate_hz: float | None = None) -> RawFile:
         if is_ant:
             _check_ant_information(path)
         listed = segments.ant_segments(path) if is_ant else []
-        raw = _open(path)
+        is_neuroscan = ending == ".cnt" and not is_ant
+        options, notes = neuroscan.sample_layout(path) if is_neuroscan else ({}, [])
+        raw = _open_neuroscan(path, options) if is_neuroscan else _open(path)
         omitted = (re.match(r"Omitted (\d+) annotation", str(x.message)) for x in warned)
         n_outside = max((int(found[1]) for found in omitted if found), default=0)
         if hasattr(raw, "events"):
             file, stamps_s = _from_epochs(path, raw)
         else:
             file, stamps_s = _from_continuous(path, raw)
-        declared_hz, notes = file.description.rate_hz, list(file.notes)
+        declared_hz, notes = file.description.rate_hz, [*notes, *file.notes]
         stretch = declared_hz / rate_hz if rate_hz else 1.0
         # These are times that the writer counted in samples; those below come from a clock.
         stamps_s = {first: time_s and time_s * stretch for first, time_s in stamps_s.items()}
@@ -155,6 +158,10 @@ def _from_continuous(path: Path, raw: Any) -> tuple[RawFile, segments.Stamps]:
     elif ending == ".set" and any(x.text in _EEGLAB_BOUNDARIES for x in markers):
         # MNE has cut each duration off at the end of the signal, but a boundary's lies outside it.
         markers = _eeglab_markers(path, rate_hz)
+    elif ending == ".mff":  # MNE begins each pause half a sample early.
+        markers = [
+            x._replace(time_s=x.time_s + 0.5 / rate_hz) if x.text == SKIPPED else x for x in markers
+        ]
     file = RawFile(
         description,
         n_samples,
@@ -279,8 +286,9 @@ def _open(path: Path) -> Any:
     import mne  # It is slow to import, and a live daemon never needs it.
 
     if path.suffix.lower() == ".cnt":
-        reader = mne.io.read_raw_ant if _is_ant(path) else mne.io.read_raw_cnt
-        return reader(path, verbose="warning")
+        return mne.io.read_raw_ant(path, verbose="warning")
+    if path.suffix.lower() == ".mff":
+        return _open_mff(path)
     if path.suffix.islower() or path.suffix.lower() not in _CASE_SENSITIVE:
         return _read_raw_or_epochs(path)
     lower = _with_lower_ending(path)
@@ -296,6 +304,30 @@ def _open(path: Path) -> Any:
         return _read_raw_or_epochs(folder / lower.name)
 
     return _in_temporary_folder(open_links)
+
+
+def _open_neuroscan(path: Path, options: dict[str, Any]) -> Any:
+    import mne
+
+    try:
+        return mne.io.read_raw_cnt(path, **options, verbose="warning")
+    except RuntimeError as error:  # MNE puts a traceback in its text, in place of the cause.
+        raise error.__context__ or error from None
+
+
+def _open_mff(path: Path) -> Any:
+    import mne
+
+    def open_link(folder: Path) -> Any:
+        (folder / "link.mff").symlink_to(path.resolve(), target_is_directory=True)
+        return _open_mff(folder / "link.mff")
+
+    if path.suffix != ".mff":
+        return _in_temporary_folder(open_link)
+    raw = mne.io.read_raw_egi(path, exclude=[], events_as_annotations=True, verbose="warning")
+    # MNE repeats each kind of event in a trigger channel, under a number of its own making.
+    kinds = zip(raw.ch_names, raw.get_channel_types(), strict=True)
+    return raw.drop_channels([name for name, kind in kinds if kind == "stim"])
 
 
 def _read_raw_or_epochs(path: Path) -> Any:
@@ -406,7 +438,7 @@ def _missing_package(path: Path, error: Exception) -> str | None:
         return error.name
     said = str(error).replace(str(path), "")
     is_about_import = isinstance(error, ImportError | RuntimeError | NotImplementedError)
-    found = re.search("antio|pymatreader|h5py", said) if is_about_import else None
+    found = re.search("antio|pymatreader|h5py|mffpy|defusedxml", said) if is_about_import else None
     return found[0] if found else None
 
 

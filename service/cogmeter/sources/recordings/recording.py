@@ -7,10 +7,10 @@ Files are read 10 s at a time, except epochs and EEGLAB files without an .fdt, w
 whole. XDF, text and GDF 1 without an event table are first copied into a private temporary file. An
 XDF file's timestamps and markers pass through memory.
 
-A declared rate gives way to steady timestamps that are over 1.5% off (in text, 5%, unless they show
-a usual rate). A Muse's or Ganglion's somewhat lower rate is taken for lost packets. With `--rate`,
-markers stay with their samples. A date in 1985 or before, or midnight on a first of January, is
-taken for an anonymiser's placeholder.
+A declared rate gives way to steady timestamps that are over 1.5% off (in text, 5%, unless they are
+exact or show a usual rate). A Muse's or Ganglion's somewhat lower rate is taken for lost packets.
+With `--rate`, markers stay with their samples. A date in 1985 or before, or midnight on a first of
+January, is taken for an anonymiser's placeholder.
 
 A trigger channel is named like Trigger, Status, Stim, Marker or Event, in any unit, or is one of
 EmotivPRO's marker channels; not if it changes like a signal or had to be resampled. A code that is
@@ -31,6 +31,8 @@ import numpy as np
 
 from cogmeter import limits
 from cogmeter.dsp.filters import bandwidth_hz
+from cogmeter.dsp.preprocessing import LARGEST_REAL_UV
+from cogmeter.dsp.quality import SCALE_ADVICE
 from cogmeter.eeg import Chunk, Floats, Marker
 from cogmeter.errors import UserError
 from cogmeter.sources.channel_plan import ChannelPlan, plan_channels
@@ -55,6 +57,7 @@ _HEADERS = {
     ".fdt": ".set",
     ".evt": ".cnt or .vhdr",
     ".seg": ".cnt",
+    ".info": ".easy",
 }
 
 
@@ -237,8 +240,8 @@ def open_recording(
 ) -> Recording:
     """Open an EEG file.
 
-    The formats are EDF, BDF, GDF, BrainVision, EEGLAB, FIF, ANT and Neuroscan .cnt, XDF, and
-    text exports. Pauses keep their length, and a file in a BIDS dataset gets its sidecars.
+    The formats are EDF, BDF, GDF, BrainVision, EEGLAB, FIF, ANT and Neuroscan .cnt, EGI .mff, XDF,
+    and text exports. Pauses keep their length, and a file in a BIDS dataset gets its sidecars.
 
     Parameters
     ----------
@@ -312,9 +315,7 @@ def read_file(
             raise
         check_device(profile)
         named = None
-    if path.is_dir():
-        path = recording_in(path)
-    _check_readable(path)
+    path = _recording_at(path)
     name = path.name.lower()
     if name.endswith(".xdf"):
         file = read_xdf(path, named, stream, rate_hz)
@@ -362,7 +363,9 @@ def plan_file(
     if named and has_scale and chosen.match and description.is_calibrated:
         note = f"The file has its own scale, so that of profile '{named.name}' is not used."
         plan = replace(plan, notes=(*plan.notes, note))
-    return _with_checked_scale(plan, recording, may_rescale=not is_unit_set), chosen.markers
+    plan = _with_checked_scale(plan, recording, may_rescale=not is_unit_set)
+    _check_size(Recording(path, file, plan, chosen.markers))
+    return plan, chosen.markers
 
 
 def _with_stored_rates(plan: ChannelPlan, file: RawFile) -> ChannelPlan:
@@ -425,6 +428,29 @@ def _with_checked_scale(plan: ChannelPlan, recording: Recording, may_rescale: bo
         plan = replace(plan, uv_per_unit=scales, notes=notes)
     doubt = doubt_scale(first_uv, rate_hz)
     return replace(plan, notes=(*plan.notes, doubt)) if doubt else plan
+
+
+def _check_size(recording: Recording) -> None:
+    """The pipeline takes values that no amplifier gives for lost ones, which would mislead."""
+    if all(np.mean(np.abs(x) >= LARGEST_REAL_UV) > 0.5 for x, _ in recording.chunks()):
+        raise UserError(
+            f"Most values in {recording.path} would be over {LARGEST_REAL_UV / 1e6:g} V, which no "
+            f"amplifier gives. They may be nanovolts (X = 0.001) or raw counts: {SCALE_ADVICE}."
+        )
+
+
+def _recording_at(path: Path) -> Path:
+    """An EGI recording is a folder, and each of its parts stands for it."""
+    if path.is_file() and path.parent.suffix.lower() == ".mff" and path.suffix in (".bin", ".xml"):
+        return path.parent
+    if path.suffix.lower() == ".mff" and path.is_file():
+        raise UserError(f"{path} is a file, and an EGI recording is a folder. Unpack or copy that.")
+    if path.suffix.lower() == ".mff" and path.is_dir():
+        return path
+    if path.is_dir():
+        path = recording_in(path)
+    _check_readable(path)
+    return path
 
 
 def _check_readable(path: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
+from cogmeter.sources.recordings.neuroelectrics import easy_layout, is_easy
 from cogmeter.sources.recordings.samples import is_unix_time
 from cogmeter.sources.recordings.text_boards import board_of_file, has_board_shape, named_board
 from cogmeter.sources.recordings.text_dates import is_date, is_time
@@ -27,6 +28,12 @@ _STAMP_STEMS = (
 )
 _STAMP_NAMES = rf"{_STAMP_STEMS}({'|'.join(_TIME_UNITS.values())}|\d+hz)?|(unix|epoch)ms"
 _COUNT_NAMES = r"(sample|packet|package|serial)?(index|count(er)?|num(ber)?|id|no)|samples?|epoch"
+_DEVICE_NAMES = (
+    r"(adc|packet|frame)?(seq(uence)?(num(ber)?|no|id)?|flags?)|adcstatus|batt(ery)?.*|rssi"
+    r"|temp(erature)?|timeoffset|(acc(el(erometer)?)?|gyro?(scope)?|mag(netometer)?)[xyz]"
+)
+"""What a device reports beside its EEG."""
+_NUMBERED_EEG = r"(eeg|(eeg)?(ch|chan|channel))\d+([numµμ]?v)?"
 _RATE_NAMES = r"sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|sampling|srate|sfreq|fs"
 _UNIT = re.compile(r"(.+?)[\s_]*[\s_(\[]([numµμ]?V)[)\]]?", re.IGNORECASE)
 
@@ -79,6 +86,8 @@ def find_roles(table: TextTable, device: str | None) -> ColumnRoles:
     `device` is the profile or BrainFlow board that the user named. Raises `UserError` if the file
     lacks what its program always writes, or does not fit the named board.
     """
+    if is_easy(table):
+        return _neuroelectrics(table)
     if has_board_shape(table, device):
         return _brainflow(table, device)
     name = table.path.name.lower()
@@ -161,7 +170,9 @@ def _named(table: TextTable, stamp: int | None) -> ColumnRoles:
             labels.append(label)
             units.append(unit)
             channels.append(column)
-    counts = table.find(_COUNT_NAMES)
+    not_eeg = {*table.find(_COUNT_NAMES), *table.find(_DEVICE_NAMES)}
+    if len(numbered := table.find(_NUMBERED_EEG)) > 1 and not any(map(standard_name, labels)):
+        not_eeg = set(channels) - set(numbered)
     stamp_name = "" if stamp is None else "".join(table.header[stamp : stamp + 1])
     stamp_units_s = (
         unit_s
@@ -177,7 +188,7 @@ def _named(table: TextTable, stamp: int | None) -> ColumnRoles:
         channels,
         labels,
         units,
-        ["aux" if column in counts else "" for column in channels],
+        ["aux" if column in not_eeg else "" for column in channels],
         declared_rate_hz=_declared_rate_hz(table, stamp_name, rate),
         hides_loss=is_muse,
         stamp=stamp,
@@ -192,7 +203,7 @@ def _declared_rate_hz(table: TextTable, stamp_name: str, rate_columns: list[int]
     """From OpenViBE's `Time:256Hz`, a column of rates, or a line above the header."""
     number = r"(\d{1,9}(?:\.\d+)?)(?!\d|\s*khz)"
     above = re.search(
-        rf"\b(?:{_RATE_NAMES})\s*(?:[(\[]hz[)\]])?[\s\"]{{0,9}}[:=,;\t][\s\",;]{{0,9}}(?:eeg_)?{number}",
+        rf"\b(?:{_RATE_NAMES})[\s_]*(?:hz|[(\[]hz[)\]])?[\s\"]{{0,9}}[:=,;\t][\s\",;]{{0,9}}(?:eeg_)?{number}",
         "\n".join(table.preamble.split("\n")[: -1 if rate_columns else None]),
         re.IGNORECASE,
     )
@@ -372,6 +383,21 @@ def _neurosity(table: TextTable, device: str | None) -> ColumnRoles:
         markers=[last - 1],
         device="generic",
         notes=[] if names else [assumed],
+    )
+
+
+def _neuroelectrics(table: TextTable) -> ColumnRoles:
+    layout, last = easy_layout(table), len(table.first_row) - 1
+    return ColumnRoles(
+        "Neuroelectrics .easy",
+        range(layout.n_channels),
+        layout.labels,
+        [layout.unit] * layout.n_channels,
+        declared_rate_hz=layout.rate_hz,
+        stamp=last,
+        markers=[last - 1],
+        device="generic",
+        notes=layout.notes,
     )
 
 

@@ -14,6 +14,13 @@ _STAMP = re.compile(
     r"\s*([ap]m)?\s*(?:(z|utc|gmt)|[a-z]{3,4})?\s*(?:([-+])(\d\d?):?(\d\d)?)?",
     re.IGNORECASE | re.ASCII,
 )
+_STATED = re.compile(
+    r'^[#%/ "]{0,9}(?:(?:start|record(?:ing)?)[ _]?){0,2}(?:date[ _/]?time|date|time|start)'
+    r'[ "]{0,9}[:=,;\t](.*)',
+    re.IGNORECASE | re.MULTILINE,
+)
+_EDF_START = re.compile(rf"Startdate ({_DATE})", re.IGNORECASE | re.ASCII)
+"""DSI-Streamer repeats its date in this form, which has the month's name."""
 
 
 def is_time(cell: str) -> bool:
@@ -24,6 +31,23 @@ def is_time(cell: str) -> bool:
 def is_date(cell: str) -> bool:
     """Whether a stripped cell holds a date and no time."""
     return _DATE_ALONE.fullmatch(cell) is not None and bool(_readings(cell))
+
+
+def stated_start(preamble: str) -> tuple[float | None, list[str]]:
+    """The Unix time that lines such as `# Date = 2024-03-05` and `# Time = 10:00:00` give.
+
+    One line may have both. Also returns what was assumed, or why the date cannot be used.
+    """
+    values = [value.strip(' \t,;"') for value in _STATED.findall(preamble)]
+    days = [*filter(is_date, [*values, *_EDF_START.findall(preamble)])]
+    days.sort(key=lambda day: len(set(_readings(day).values())))
+    times = [*filter(is_time, values)]
+    for stamp in (*times, *(f"{day} {time}" for day in days[:1] for time in times)):
+        found, reader = _STAMP.fullmatch(stamp), DateReader()
+        if found and found[1] and (time_s := reader.seconds(stamp)) is not None:
+            zero_s = reader.unix_zero_s()
+            return None if zero_s is None else zero_s + time_s, reader.notes()
+    return None, []
 
 
 class DateReader:

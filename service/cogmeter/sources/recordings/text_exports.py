@@ -4,8 +4,9 @@ Values are in µV unless the column says otherwise, as in `Fz (mV)`, and an empt
 value. OpenBCI and Unicorn files get their device's usual cap, unless the columns name electrodes.
 In a marker column, 0 is no marker, and a value held for several rows is one. Mind Monitor's blinks,
 jaw clenches and connections are not markers. Timestamps may be seconds, have a unit in their name
-(`time_ms`), or be Unix time in s, ms, µs or ns, dates or times of day. A date such as 05/03/2024 is
-not guessed.
+(`time_ms`), or be Unix time in s, ms, µs or ns, dates or times of day. Other counts of ms, µs or ns
+are known by the rate that they give. Where the timestamps have no date, one above the header is
+used. A date such as 05/03/2024 is not guessed.
 """
 
 import math
@@ -37,18 +38,19 @@ from cogmeter.sources.recordings.samples import (
     smoothed,
 )
 from cogmeter.sources.recordings.text_columns import ColumnRoles, find_roles
-from cogmeter.sources.recordings.text_dates import DateReader, is_time
+from cogmeter.sources.recordings.text_dates import DateReader, is_time, stated_start
 from cogmeter.sources.recordings.text_markers import MarkerColumns
 from cogmeter.sources.recordings.text_rate import (
+    FINER_UNITS,
     Measured,
     checked_rate_hz,
+    finer_unit_s,
     keeps_pace,
     measure_rate,
-    rate_in_milliseconds_hz,
 )
 from cogmeter.sources.recordings.text_table import TextTable, is_missing, is_number, number_in
 
-TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
+TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".easy", ".csv.gz", ".tsv.gz", ".txt.gz", ".easy.gz")
 _INSPECTED_ROWS = 2**16
 """The rate is found from the first rows: four minutes of a Muse."""
 _LARGEST = 1e15
@@ -96,13 +98,14 @@ def read_text_export(path: Path, device: str | None, rate_hz: float | None = Non
         channel_types=tuple(roles.types),
         is_calibrated=True,
     )
-    notes = (*roles.notes, *timing.notes, *stamps.notes(), *table.notes, *events.notes)
+    unix_start_s, date_notes = stamps.start(values.select(_STAMP).at(0))
+    notes = (*roles.notes, *timing.notes, *date_notes, *stamps.notes(), *table.notes, *events.notes)
     return RawFile(
         description,
         len(values),
         values.map(samples_uv).read,
         markers=markers,
-        unix_start_s=stamps.unix_s(values.select(_STAMP).at(0)),
+        unix_start_s=unix_start_s,
         times_s=timing.times_s,
         device=roles.device,
         notes=(*notes, *_sample_notes(roles, values), *_column_notes(table, roles, events)),
@@ -139,7 +142,7 @@ class _StampReader:
         """The first sample of each epoch whose time starts again."""
         self._epoch, self._epoch_start_s = "", -math.inf
         self._latest_s, self._shift_s, self._repeats_until_s = -math.inf, 0.0, -math.inf
-        self._n_repeated = 0
+        self._n_repeated, self._guessed_unit = 0, ""
 
     def seconds(self, cells: list[str], line: int) -> float:
         if self._roles.stamp is None:
@@ -173,15 +176,39 @@ class _StampReader:
         self._latest_s = max(self._latest_s, stamp_s)
         return stamp_s + self._shift_s
 
-    def unix_s(self, stamp_s: float) -> float | None:
-        zero_s = self._dates.unix_zero_s() if self._dates else 0.0
-        return zero_s + stamp_s if zero_s is not None and is_unix_time(zero_s + stamp_s) else None
+    def settle_unit_s(self, top: Floats) -> float:
+        """The seconds in one of what `seconds` gave for the first rows, (n_samples,)."""
+        if self._dates or (self.is_unit_known and not self.is_clock):
+            return 1.0
+        # A device's count of microseconds may pass for Unix time, with an hour between samples.
+        units_s = [x for x in FINER_UNITS if x < 1e-3 or not self.is_clock]
+        units_s = [x for x in units_s if _unit_name(x * self._unit_s)]
+        if not (unit_s := finer_unit_s(top, units_s, self._roles.declared_rate_hz)):
+            return 1.0
+        self._guessed_unit = _unit_name(unit_s * self._unit_s)
+        self.is_clock, self.is_unit_known = False, True
+        return unit_s
+
+    def start(self, first_s: float) -> tuple[float | None, list[str]]:
+        """The Unix time of the first sample, which has this stamp, and what was assumed."""
+        if self._dates:
+            zero_s, notes = self._dates.unix_zero_s(), self._dates.notes()
+            start_s = None if zero_s is None else zero_s + first_s
+        elif self.is_clock:
+            start_s, notes = first_s, []
+        else:
+            start_s, notes = stated_start(self._table.preamble)
+        return start_s if start_s and is_unix_time(start_s) else None, notes
 
     def notes(self) -> list[str]:
-        notes = self._dates.notes() if self._dates else []
+        notes = [f"Its timestamps are taken as {self._guessed_unit}."] if self._guessed_unit else []
         if self._n_repeated:
             notes.append(f"Its epochs overlap. Rows left out as repeats: {self._n_repeated}.")
         return notes
+
+
+def _unit_name(unit_s: float) -> str:
+    return next((name for x, name in FINER_UNITS.items() if math.isclose(x, unit_s)), "")
 
 
 def _read_rows(
@@ -242,14 +269,10 @@ def _timing(
     path: Path, roles: ColumnRoles, values: Rows, stamps: _StampReader, given_hz: float | None
 ) -> _Timing:
     stamps_s, counter = values.select(_STAMP), values.select(_COUNTER)
-    top_s = stamps_s[:_INSPECTED_ROWS]
+    stretch = stamps.settle_unit_s(stamps_s[:_INSPECTED_ROWS])
+    top_s = stamps_s[:_INSPECTED_ROWS] * stretch
     measured = measure_rate(top_s)
     own_hz, notes = _own_rate_hz(roles, measured, top_s, Rows.of(counter[:_INSPECTED_ROWS]))
-    stretch = 1.0
-    # No EEG has a row every 4 s, but one a second may be a summary, or the count of the samples.
-    if not stamps.is_unit_known and own_hz < 0.9 and (in_ms_hz := rate_in_milliseconds_hz(own_hz)):
-        own_hz, stretch = in_ms_hz, 1e-3
-        notes = ["Its timestamps are taken as milliseconds."]
     if 0 < own_hz < limits.MIN_RATE_HZ and (stamps.is_clock or not given_hz):
         raise _too_slow(path, roles, own_hz, stamps.is_unit_known)
     if not (rate_hz := given_hz or own_hz):
@@ -289,7 +312,8 @@ def _first_packet_on_time(clock_s: Rows, rate_hz: float) -> Rows:
     """A packet is stamped when its last sample is in. Smoothing would squeeze the first seconds."""
     first_s = clock_s[: round(STEP_BACK_S * rate_hz)]
     start_s = np.nanmin(first_s - np.arange(len(first_s)) / rate_hz)
-    if not GAP_S < first_s[0] - start_s < STEP_BACK_S:
+    least_s = 0.0 if np.all(first_s[:2] == first_s[0]) else GAP_S
+    if not least_s < first_s[0] - start_s < STEP_BACK_S:
         return clock_s
     rest_s = Rows(len(clock_s) - 1, lambda start, stop: clock_s[start + 1 : stop + 1])
     return Rows.joined([Rows.of(np.array([start_s])), rest_s])
@@ -312,7 +336,7 @@ def _own_rate_hz(
         declared_hz = _MUSE_RATE_HZ
     if not declared_hz:
         return rate_hz, []
-    if rate_hz < limits.MIN_RATE_HZ and not rate_in_milliseconds_hz(rate_hz):
+    if rate_hz < limits.MIN_RATE_HZ:
         return (rate_hz if measured.is_even else declared_hz), []
     counts = counted_times_s(counter, 1.0, roles.wraps_at)[:]
     return checked_rate_hz(declared_hz, measured, top_s, counts, roles.hides_loss)

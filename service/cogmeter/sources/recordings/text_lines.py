@@ -2,8 +2,11 @@
 
 import gzip
 import io
+import re
 import zlib
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from pathlib import Path
 
 from cogmeter import limits
@@ -11,6 +14,9 @@ from cogmeter.errors import UserError
 from cogmeter.textfile import encoding_of
 
 _LONGEST_LINE = 2**16
+_MOST_LINES_IN_A_CELL = 100
+_OPENING_QUOTE = re.compile(r'(^|[,;\t|]) ?"')
+_BETWEEN_NUMBERS = re.compile(r"\d[,;\t|] ?[-+]?(?=\d)")
 
 
 def is_gzip(path: Path) -> bool:
@@ -47,11 +53,40 @@ def check_gzip(path: Path) -> None:
         )
 
 
-def read_lines(path: Path) -> Generator[str, None, None]:
-    """Yield each line, without its ending, of a text file or a gzip that passed `check_gzip`.
+def read_records(path: Path) -> Generator[tuple[int, str], None, None]:
+    """Yield each line with its number, from a text file or a gzip that passed `check_gzip`.
 
-    Raises `UserError` if a line is too long to be a row of samples.
+    The lines of a quoted cell stay together. A quote that is not closed before the next row of
+    numbers is an ordinary character, so that it cannot swallow samples. Raises `UserError` if a
+    line is too long to be a row of samples.
     """
+    with closing(_read_lines(path)) as lines:
+        numbered = enumerate(lines, start=1)
+        ahead: deque[tuple[int, str]] = deque()
+        while record := ahead.popleft() if ahead else next(numbered, None):
+            number, line = record
+            if line.count('"') % 2 and _OPENING_QUOTE.search(line):
+                rest = [ahead.popleft()[1] for _ in range(_lines_to_closing_quote(ahead, numbered))]
+                line = "\n".join([line, *rest])
+            yield number, line
+
+
+def _lines_to_closing_quote(ahead: deque[tuple[int, str]], more: Iterator[tuple[int, str]]) -> int:
+    """Zero if there is none. The lines that it takes from `more` are left in `ahead`."""
+    for index in range(_MOST_LINES_IN_A_CELL):
+        if index == len(ahead):
+            if not (record := next(more, None)):
+                break
+            ahead.append(record)
+        line = ahead[index][1]
+        if len(_BETWEEN_NUMBERS.findall(line.partition('"')[0])) >= 2:
+            break
+        if line.count('"') % 2:
+            return index + 1
+    return 0
+
+
+def _read_lines(path: Path) -> Generator[str, None, None]:
     with gzip.open(path) if is_gzip(path) else path.open("rb") as binary:
         encoding = encoding_of(binary.read(4096))
         binary.seek(0)

@@ -3,12 +3,14 @@
 `stamps_s` is the first timestamps of the file, shape (n_samples,), with NaN for missing ones.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from cogmeter.dsp.rate import nominal_rate_hz, overruling_rate_hz, usual_rate_hz
+from cogmeter.dsp.rate import differs, nominal_rate_hz, overruling_rate_hz, usual_rate_hz
 from cogmeter.eeg import Floats, Ints
+from cogmeter.limits import MIN_RATE_HZ
 
 _STEADY_WITHIN = 0.03
 _SHORTEST_RUN_S = 0.2
@@ -18,8 +20,10 @@ _BURST_S = 0.7
 _ROUNDED_ROWS = 10
 _FINEST_ROUNDING_S = 0.09
 _COARSEST_STEP_S = 1.5
-_FASTEST_MISREAD_HZ = 2.1
-"""Beyond it, the rows are more likely a summary, such as band powers ten times a second."""
+FINER_UNITS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+_SURELY_SAMPLES_BELOW_HZ = 900
+"""From here up, the rows may be a summary in a coarser unit, such as band powers once a second."""
+_MILLISECOND_STEPS_S = 0.00101
 _PACE_BLOCK_ROWS = 240
 _PACE_WITHIN_S = 0.015
 
@@ -33,10 +37,12 @@ class Measured(NamedTuple):
     """Nearly every step is one period."""
     is_coarse: bool = False
     """They count whole seconds, so they show pauses but do not time a sample."""
+    is_exact: bool = False
+    """The steps differ by no more than rounding, so the rate is as sure as an LSL stream's."""
 
     @property
     def nominal_hz(self) -> float:
-        return nominal_rate_hz(self.rate_hz, is_rough=True)
+        return nominal_rate_hz(self.rate_hz, is_rough=not self.is_exact)
 
 
 def measure_rate(stamps_s: Floats) -> Measured:
@@ -47,16 +53,32 @@ def measure_rate(stamps_s: Floats) -> Measured:
     if is_shared and np.median(steps_s[changes]) > _FINEST_ROUNDING_S:
         return _rounded_rate(changes, steps_s[changes])
     if even_hz := _even_rate_hz(steps_s[np.isfinite(steps_s)]):
-        return Measured(even_hz, is_even=True)
+        in_run_s = steps_s[steps_s * even_hz < 1.5]
+        rounding_s = max(0.1 / even_hz, min(_MILLISECOND_STEPS_S, 0.4 / even_hz))
+        is_exact = even_hz >= MIN_RATE_HZ and np.ptp(in_run_s[in_run_s >= 0]) <= rounding_s
+        return Measured(even_hz, is_even=True, is_exact=bool(is_exact))
     # Long spans see past packets and rounding; short ones fit between frequent gaps.
     long_hz, short_hz = (_median_rate_hz(stamps_s, lag) for lag in (240, 48))
     is_short_better = 1.05 * long_hz < short_hz < 1.3 * long_hz and usual_rate_hz(short_hz, 0.02)
     return Measured(short_hz if is_short_better else long_hz)
 
 
-def rate_in_milliseconds_hz(rate_hz: float) -> float | None:
-    """The usual rate that results if the stamps count milliseconds, and not seconds."""
-    return usual_rate_hz(1000 * rate_hz, 0.002) if rate_hz < _FASTEST_MISREAD_HZ else None
+def finer_unit_s(
+    stamps: Floats, units_s: Iterable[float], declared_hz: float | None
+) -> float | None:
+    """The one of `FINER_UNITS` in which stamps that are too slow as seconds show a rate of EEG."""
+    if measure_rate(stamps).rate_hz >= MIN_RATE_HZ:
+        return None
+    is_by_block = 2 * np.count_nonzero(np.diff(stamps) == 0) >= len(stamps) - 1
+    for unit_s in units_s:
+        rate_hz = measure_rate(stamps * unit_s).rate_hz
+        if declared_hz and not differs(rate_hz, declared_hz):
+            return unit_s
+        if usual_hz := usual_rate_hz(rate_hz):
+            is_no_summary = unit_s < 1e-3 and (is_by_block or usual_hz % 100)
+            if usual_hz < _SURELY_SAMPLES_BELOW_HZ or is_no_summary:
+                return unit_s
+    return None
 
 
 def keeps_pace(stamps_s: Floats) -> bool:
@@ -81,7 +103,8 @@ def checked_rate_hz(
     rates if they differ.
     """
     shown_hz, is_steady = measured.rate_hz, measured.is_even or measured.is_coarse
-    if not shown_hz or not overruling_rate_hz(shown_hz, declared_hz, is_rough=True):
+    is_rough = hides_loss or not measured.is_exact
+    if not shown_hz or not overruling_rate_hz(shown_hz, declared_hz, is_rough=is_rough):
         return declared_hz, []
     if not is_steady:
         lag = max(1, min(len(stamps_s) // 2, round(10 * shown_hz)))
@@ -97,7 +120,7 @@ def checked_rate_hz(
         is_steady = high_hz - low_hz < _STEADY_WITHIN * shown_hz
         if not overruling_rate_hz(shown_hz, declared_hz, is_rough=True):
             return declared_hz, []
-    rate_hz = nominal_rate_hz(float(shown_hz), is_rough=True)
+    rate_hz = nominal_rate_hz(float(shown_hz), is_rough=is_rough)
     may_be_loss = hides_loss and 0.58 < shown_hz / declared_hz < 1
     if is_steady and (not may_be_loss or usual_rate_hz(shown_hz, 0.003)):
         return rate_hz, [

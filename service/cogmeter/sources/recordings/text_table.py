@@ -4,14 +4,14 @@ import csv
 import math
 import re
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 from statistics import median_high
 
 from cogmeter.errors import UserError
 from cogmeter.sources.recordings.text_dates import is_date, is_time
-from cogmeter.sources.recordings.text_lines import check_gzip, is_gzip, read_lines
+from cogmeter.sources.recordings.text_lines import check_gzip, is_gzip, read_records
 
 # A comma and a space divide the cells of an OpenBCI GUI that runs with decimal commas.
 _DELIMITERS = (";", "\t", "|", ", ", ",", " ")
@@ -37,8 +37,8 @@ class TextTable:
         self.notes: list[str] = []
         if is_gzip(path):
             check_gzip(path)
-        with closing(read_lines(path)) as lines:
-            head = list(islice(lines, _HEAD_LINES))
+        with closing(read_records(path)) as records:
+            head = [line for _, line in islice(records, _HEAD_LINES)]
         first, self._delimiter = self._find_numbers(head)
         split = [_split(line, self._delimiter) for line in head]
         # pandas numbers the columns of a table that has no names, and by default its rows too.
@@ -80,6 +80,8 @@ class TextTable:
 
     def _find_numbers(self, head: list[str]) -> tuple[int, str]:
         for index, line in enumerate(head):
+            if re.match(r'"?[#%](?![A-Z/0]+[!?]|N/A)', line):  # A comment may number the channels.
+                continue
             for delimiter in _DELIMITERS:
                 filled = [cell for cell in _split(line, delimiter) if cell]
                 cells = [cell for cell in filled if not (is_time(cell) or _is_date(cell))]
@@ -123,8 +125,8 @@ class TextTable:
         fewest = min(most, self._usual_width)
         cut_short: UserError | None = None
         cut_line = n_skipped = 0
-        with closing(read_lines(self.path)) as lines:
-            for number, line in islice(enumerate(lines, start=1), self._first_line, None):
+        with closing(read_records(self.path)) as records:
+            for number, line in islice(records, self._first_line, None):
                 cells = _split(line, self._delimiter)[self._first_column :] if line else []
                 if not any(cells):
                     continue
@@ -228,10 +230,11 @@ def _split(line: str, delimiter: str) -> list[str]:
         cells = line.split()
         if len(cells) > 1 and is_time(cells[1]) and is_date(cells[0]):
             cells[:2] = [" ".join(cells[:2])]
-    elif '"' in line and len(delimiter) == 1:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
+        if '"' in line and len(delimiter) == 1:
+            with suppress(csv.Error):  # By another delimiter, a line break is outside the quotes.
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 

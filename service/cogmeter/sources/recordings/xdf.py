@@ -10,6 +10,7 @@ as they are, since their profile has been applied.
 
 import io
 import logging
+import mmap
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -25,7 +26,7 @@ import numpy as np
 from cogmeter.dsp.rate import corrected_rate_hz, differs, mean_rate_hz, rate_note, respaced
 from cogmeter.eeg import Floats, Marker, SignalInfo
 from cogmeter.errors import UserError
-from cogmeter.limits import MIN_RATE_HZ
+from cogmeter.limits import MAX_XDF_HEADER_BYTES, MIN_RATE_HZ
 from cogmeter.sources.profiles import (
     MarkerRules,
     Profile,
@@ -35,6 +36,7 @@ from cogmeter.sources.profiles import (
     matches_any,
     positive_number,
 )
+from cogmeter.sources.recordings.marker_streams import MarkerStream, joined_markers
 from cogmeter.sources.recordings.samples import (
     RawFile,
     Rows,
@@ -46,9 +48,7 @@ from cogmeter.sources.recordings.samples import (
 )
 from cogmeter.sources.stream_header import describe_header
 from cogmeter.sources.triggers import (
-    DUPLICATE_NOTE,
     RELEASE_NOTE,
-    DuplicateFilter,
     ReleaseFilter,
     TriggerDecoder,
     code_column,
@@ -56,6 +56,9 @@ from cogmeter.sources.triggers import (
 )
 
 _MAGIC = b"XDF:"
+_XML_TAGS = (b"\1\0", b"\2\0", b"\6\0")
+"""The chunks of the file's header, and of a stream's header and footer."""
+_BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 _SPOOL_KEY = "cogmeter spool"
 _NO_VALUES = np.empty((0, 0))
 _OTHER_CLOCK_S = 3600.0
@@ -222,6 +225,7 @@ def _choose(path: Path, streams: list[XdfStream], wanted: str | None) -> list[Xd
     found = [each for each in filled if each.prepared or is_eeg(each.description)]
     # Beside EEG with a rate, a stream without one holds something else, such as impedances.
     found = [each for each in found if each.description.rate_hz] or found
+    found = found or _unlabelled_without_rate(filled)
     if wanted is not None and not found:
         found = filled  # The user knows better than the stream's declared type.
     if not found:
@@ -236,6 +240,17 @@ def _choose(path: Path, streams: list[XdfStream], wanted: str | None) -> list[Xd
             "Choose one by its name or number, with --stream."
         )
     return found
+
+
+def _unlabelled_without_rate(streams: list[XdfStream]) -> list[XdfStream]:
+    """Only its type says that such a stream is EEG, so those as fast as EEG come first."""
+    typed = [
+        each
+        for each in streams
+        if each.description.rate_hz == 0 and matches_any(each.description.type, ("eeg", "exg"))
+    ]
+    with np.errstate(all="ignore"):
+        return [each for each in typed if mean_rate_hz(each.stamps_s) >= MIN_RATE_HZ] or typed
 
 
 def _named(path: Path, streams: list[XdfStream], wanted: str) -> list[XdfStream]:
@@ -318,7 +333,7 @@ def _load_streams(path: Path) -> XdfContent:
             if file.read(len(_MAGIC)) != _MAGIC:
                 raise ValueError("it does not begin as XDF does")
             size_bytes = path.stat().st_size
-            whole_bytes = _whole_bytes(file, size_bytes)
+            whole_bytes = _whole_bytes(path, file, size_bytes)
             # pyxdf fails on half a chunk, or completes its last sample from the one before.
             if whole_bytes < size_bytes:
                 notes.append("The file is cut short, and is read as far as it goes.")
@@ -326,6 +341,8 @@ def _load_streams(path: Path) -> XdfContent:
                 # Its dejittering draws one line through short gaps, which moves every sample.
                 loaded, header = pyxdf.load_xdf(source, on_chunk=spooler, dejitter_timestamps=False)
         streams = [_stream(number, each) for number, each in enumerate(loaded, start=1)]
+    except UserError:
+        raise
     except Exception as error:  # pyxdf raises every kind of error on a damaged file.
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise UserError(
@@ -383,15 +400,32 @@ def _text_of(element: Any, *tags: str) -> str:
     return found.strip() if isinstance(found, str) else ""
 
 
-def _whole_bytes(file: BinaryIO, size_bytes: int) -> int:
-    """Where the last complete chunk ends."""
+def _whole_bytes(path: Path, file: BinaryIO, size_bytes: int) -> int:
+    """Where the last complete chunk ends, or the file if it is damaged.
+
+    Raises `UserError` if there is too much XML, which takes 15 times its size in memory to parse.
+    """
+    xml_bytes, most_bytes = 0, max(MAX_XDF_HEADER_BYTES, size_bytes // 20)
+    is_damaged = False
     while (start := file.tell()) < size_bytes:
         width = file.read(1)[0]
-        if width not in (1, 4, 8):
-            return size_bytes  # This is damage, past which pyxdf looks for the next boundary.
+        if width not in (1, 4, 8):  # Past damage, pyxdf goes on from the next boundary.
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                boundary = content.find(_BOUNDARY, start)
+            file.seek(size_bytes if boundary < 0 else boundary + len(_BOUNDARY))
+            is_damaged = True
+            continue
         end = start + 1 + width + int.from_bytes(file.read(width), "little")
-        if end > size_bytes:
+        if end > size_bytes and not is_damaged:
             return start
+        end = min(end, size_bytes)
+        xml_bytes += end - start if file.read(2) in _XML_TAGS else 0
+        if xml_bytes > most_bytes:
+            raise UserError(
+                f"{path} has over {most_bytes / 2**20:.0f} MiB of headers, which is the limit. "
+                "Copy it again, in case it is damaged. If a stream does describe itself at such "
+                "length, record without that stream."
+            )
         file.seek(end)
     return size_bytes
 
@@ -464,18 +498,15 @@ def _placed_markers(
         found = [x for x in sent if not releases.is_release(x.time_s, x.text)]
         notes += [RELEASE_NOTE] if len(found) < len(sent) else []
         near = [
-            (Marker(time_s, marker.text), stream.number)
+            Marker(time_s, marker.text)
             for time_s, marker in zip(timeline.place(x.time_s for x in found), found, strict=True)
             if -_OTHER_CLOCK_S < time_s < end_s + _OTHER_CLOCK_S
         ]
-        placed += near
+        placed.append(MarkerStream(about.name, near))
         if lost := len(found) - len(near):
             notes.append(f"Left out {lost} markers of {stream}: their clock is not the EEG's.")
-    if len(streams) < 2:
-        return [marker for marker, _ in placed]
-    duplicates = DuplicateFilter()
-    markers = [marker for marker, way in sorted(placed) if not duplicates.is_duplicate(marker, way)]
-    notes += [DUPLICATE_NOTE] if len(markers) < len(placed) else []
+    markers, changes = joined_markers(placed)
+    notes += changes
     return markers
 
 
