@@ -25,7 +25,7 @@ from cogmeter.daemon.settings import Settings
 from cogmeter.people.history import History
 from cogmeter.process.liblsl import load_pylsl
 from cogmeter.sources.lsl.discovery import describe, from_resolved
-from cogmeter.sources.lsl.marker_choice import choose_label_stream, choose_marker_stream
+from cogmeter.sources.lsl.marker_choice import choose_marker_stream, choose_second_stream
 from support.lsl import outlet, own_session, unique_name
 from support.mosquitto import Mosquitto
 from support.processes import PATIENCE_S, free_port
@@ -216,7 +216,7 @@ def test_streams_are_judged_without_names_and_the_probe_is_passed_over():
     assert probe.is_our_output
     assert not probe.is_eeg
     assert choose_marker_stream([good, probe], None, good).stream is None
-    assert choose_label_stream([good, probe], None, good).stream is None
+    assert choose_second_stream([good, probe], None, good).stream is None
 
 
 def test_a_running_daemon_is_recognised_and_stays_connected():

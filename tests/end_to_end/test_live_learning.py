@@ -89,6 +89,7 @@ def test_a_late_stream_of_labels_is_read_beside_the_amplifiers_own(name, caplog)
         rig.until_markers(1)
         task.push_chunk([["other"], ["hard"]], [start_s + 5, start_s + 6])
         assert rig.until_markers(2) == ["cue", "hard"]
+        assert f"Only labels are read from 'labels-{name}'" in caplog.text
         amplifier.send(3)
         wait_for(lambda: evidence(rig.headset.pipeline)["label"] == "high")
 

@@ -99,6 +99,28 @@ def test_a_held_code_and_the_return_to_zero_are_not_events(name):
         assert rig.until_markers(3) == ["5", "5", "7"]
 
 
+def test_a_ghiamps_pulses_count_once_and_a_task_is_read_beside_them_or_named(name, caplog):
+    caplog.set_level(logging.INFO)
+    amplifier, lines = Amplifier(f"g.HIamp-{name}"), marker_outlet(f"gHIamp-{name}Markers")
+    task = marker_outlet(f"Unity-{name}", stream_type="LSL_Marker_Strings")
+    with Rig(f"g.HIamp-{name}") as rig:
+        until_ready(rig, f"gHIamp-{name}Markers")
+        wait_for(lambda: f"Ready for markers from 'Unity-{name}' (beside" in caplog.text)
+        start_s = amplifier.send(1)[0]
+        task.push_sample(["go"])
+        assert rig.until_markers(1) == ["go"]
+        for onset_s, code in enumerate("556"):
+            lines.push_chunk([[code]] * 4, [start_s + onset_s + n * 8 / 256 for n in range(4)])
+        assert rig.until_markers(4) == ["go", "5", "5", "6"]
+        keys = marker_outlet(f"keys-{name}")
+        wait_for(lambda: f"Markers are not read from 'keys-{name}'" in caplog.text)
+    with Rig(f"g.HIamp-{name}", markers=f"keys-{name}") as rig:
+        until_ready(rig, f"keys-{name}")
+        amplifier.send(1)
+        keys.push_sample(["space"])
+        assert rig.until_markers(1) == ["space"]
+
+
 def test_markers_that_are_too_long_too_many_or_not_utf8_stop_nothing(name, caplog):
     amplifier, cues = Amplifier(name), marker_outlet(f"{name}-markers")
     with Rig(name) as rig:

@@ -9,13 +9,17 @@ import pytest
 
 from cogmeter.daemon import headset
 from cogmeter.eeg import Chunk, Marker, SignalInfo
-from cogmeter.process.liblsl import local_clock
+from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sinks.sink import Sink
 from cogmeter.sources.lsl import source as lsl_source
-from cogmeter.sources.lsl.discovery import choose_eeg_stream
+from cogmeter.sources.lsl.discovery import choose_eeg_stream, describe, from_resolved
 from cogmeter.sources.lsl.player import Player
+from cogmeter.sources.lsl.reader import EegReader
 from cogmeter.sources.simulator import SimulatedWearer
+from support.lsl import outlet
+from support.processes import PATIENCE_S
 from support.rig import ELECTRODES, Amplifier, Rig, wait_for
+from support.signals import EIGHT, messages_for, simulate
 
 
 def test_a_true_rate_that_is_slightly_off_is_reported(name):
@@ -94,6 +98,42 @@ def test_amplitudes_a_million_times_too_small_are_corrected(name, caplog):
         rig.until_ok(baseline=1)
     assert caplog.text.count("a million times too small") == 1
     assert 3 < rig.chunks[-1].samples_uv.std() < 100
+
+
+@pytest.mark.parametrize("rate_hz", [None, 250])
+def test_microvolts_that_are_declared_as_volts_are_rescaled_from_the_first_sample(rate_hz, name):
+    true_uv = simulate(3) + 12_000
+    true_uv[:, 2] = 0
+    sender = outlet(name, EIGHT, unit="Volt")
+    (handle,) = load_pylsl().resolve_byprop("name", name, 1, PATIENCE_S)
+    chunks, start_s = [], local_clock()
+    with EegReader(describe(from_resolved(handle)), rate_hz=rate_hz) as reader:
+        for first in range(0, len(true_uv), 50):
+            stamps_s = start_s + np.arange(first, first + 50) / 250
+            sender.push_chunk(true_uv[first : first + 50].astype("float32"), stamps_s.tolist())
+            chunks.append(reader.read(50, 0.02))
+
+        def read_so_far():
+            chunks.append(reader.read(1, 0.02))
+            return sum(len(chunk.times_s) for chunk in filter(None, chunks))
+
+        wait_for(lambda: read_so_far() == len(true_uv))
+    read_uv = np.concatenate([chunk.samples_uv for chunk in filter(None, chunks)])
+    np.testing.assert_allclose(read_uv, true_uv, atol=0.01)
+    messages = messages_for(read_uv)
+    assert not any("scale" in (message["reason"] or "") for message in messages)
+
+
+def test_a_sender_that_comes_back_with_a_loose_cap_keeps_its_scale(name):
+    amplifier = Amplifier(name, source_id=name)
+    with Rig(name, markers="off") as rig:
+        amplifier.send(4, gain=1e-6)
+        wait_for(lambda: rig.n_samples == 1000)
+        del amplifier
+        amplifier = Amplifier(name, source_id=name)
+        amplifier.send(4, gain=1e-3)
+        wait_for(lambda: rig.n_samples == 2000)
+    assert rig.chunks[-1].samples_uv.std() > 2000
 
 
 @pytest.mark.parametrize("lost_as", [np.nan, 0.0], ids=["nan", "zeros"])

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -16,15 +17,17 @@ from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
 from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.boards import session
-from cogmeter.sources.boards.catalog import board_name, find_board, load_brainflow
+from cogmeter.sources.boards.catalog import board_ids, board_name, find_board, load_brainflow
+from cogmeter.sources.boards.clock import BoardClock
 from cogmeter.sources.boards.session import BoardSession, check_serial_port
-from cogmeter.sources.boards.source import BoardClock, _Outlets
+from cogmeter.sources.boards.source import _Outlets
 from cogmeter.sources.channel_plan import MontageNeeded
 from cogmeter.sources.live import BoardOptions, StreamLost, create_source
 from cogmeter.sources.lsl.discovery import describe, from_resolved, read_description, watching
 from support.lsl import unique_name
 from support.processes import PATIENCE_S
 from support.rig import Rig, marker_outlet, wait_for
+from support.signals import EIGHT, messages_for, of_kind, simulate
 
 AT_ONCE_S = -1000.0
 """The playback board does not wait between stamps that are negative."""
@@ -105,13 +108,15 @@ def test_a_missing_port_is_told_from_a_forbidden_one(tmp_path, monkeypatch):
         ("crown", None, "SYNC_TIMEOUT_ERROR", StreamLost, "enable OSC"),
         ("brainbit", None, "UNSUPPORTED_BOARD_ERROR", UserError, "on this system"),
         ("unicorn", None, "GENERAL_ERROR", UserError, "apt install libbluetooth3"),
+        ("ant-neuro-ee-225", None, "BOARD_NOT_READY_ERROR", UserError, "apt install libusb-1.0-0"),
     ],
 )
 def test_only_a_board_that_may_be_off_is_waited_for(
     device, port, code, kind, expected, monkeypatch
 ):
     monkeypatch.setattr(sys, "platform", "linux")
-    monkeypatch.setattr(session, "_LINUX_LIBRARIES", [(["unicorn"], "absent.so", "libbluetooth3")])
+    absent = [(x, "absent.so", y) for x, _, y in session._LINUX_LIBRARIES if "dbus" not in y]
+    monkeypatch.setattr(session, "_LINUX_LIBRARIES", absent)
     error = BoardSession(BoardOptions(device, port)).explain(code)
     assert type(error) is kind
     assert expected in str(error)
@@ -143,6 +148,128 @@ def test_lost_packets_leave_a_gap_of_their_length(name, numbers, packet, lost):
     assert times_s - times_s[0] == pytest.approx(true_s, abs=0.003)
 
 
+@pytest.mark.parametrize(("name", "packet"), [("explore-8-chan", 16), ("explore-4-chan", 33)])
+def test_a_loss_that_brainflow_spreads_over_the_next_packet_is_a_gap(name, packet, tmp_path):
+    numbers = np.arange(200)
+    numbers = numbers[numbers % 20 != 19]
+    board, rows = board_rows(name, len(numbers) * packet)
+    true_s = (numbers[:, None] * packet + np.arange(packet)).ravel() / 250
+    arrivals_s = (np.append(0, numbers + 1) * packet - 1) / 250 + AT_ONCE_S
+    arrivals_s += np.random.default_rng(0).uniform(0, 0.01, len(arrivals_s))
+    places = np.arange(1, len(rows) + 1) / packet
+    rows[:, board.timestamp_row] = np.interp(places, np.arange(len(arrivals_s)), arrivals_s)
+    rows[:, board.counter_row] = np.repeat(numbers * 7 // 3 % 256, packet)
+    clock = BoardClock(board, 250, is_playback=True)
+    parts = [clock.push(part) for part in np.array_split(rows, 301)]
+    timed, times_s = map(np.concatenate, zip(*parts, strict=True))
+    assert np.array_equal(timed, rows)
+    assert np.count_nonzero(np.diff(times_s) > 0.04) == 9
+    assert times_s - times_s[0] == pytest.approx(true_s, abs=0.015)
+    assert clock.rate_hz == pytest.approx(250, abs=1)
+    assert BoardSession(BoardOptions(**playback(tmp_path / "a.csv", name, rows))).prepare() == 250
+
+
+@pytest.fixture
+def mock_board(monkeypatch):
+    """Stands in for every call that would reach a board. `read` passes rows through a source."""
+    brainflow = load_brainflow()
+    mock = SimpleNamespace(calls=[], waiting=[])
+
+    def config_board(_, text):
+        if text == "get_info":
+            return '{"sampling_rates": [500, 512, 16000]}'
+        if text != "sampling_rate:500":
+            raise brainflow.BrainFlowError("", brainflow.BrainFlowExitCodes.INVALID_ARGUMENTS_ERROR)
+        return mock.calls.append(text)
+
+    def get_board_data(shim):
+        width = shim.get_num_rows(shim.board_id)
+        return mock.waiting.pop(0).T if mock.waiting else np.empty((width, 0))
+
+    def open_board(name, montage=None, rate_hz=None):
+        source = create_source(None, None, "absent", rate_hz=rate_hz, board=BoardOptions(name))
+        return source.open(source.find(), montage)
+
+    def read(reader, rows):
+        mock.waiting += np.array_split(rows, 40)
+        chunks = []
+        while mock.waiting or reader.backlog_s:
+            chunks.append(reader.read(1, 0))
+        return map(np.concatenate, zip(*filter(None, chunks), strict=True))
+
+    for call in ("prepare_session", "start_stream", "release_session"):
+        monkeypatch.setattr(brainflow.BoardShim, call, lambda *_, x=call: mock.calls.append(x))
+    monkeypatch.setattr(brainflow.BoardShim, "config_board", config_board)
+    monkeypatch.setattr(brainflow.BoardShim, "get_board_data", get_board_data)
+    mock.open, mock.read = open_board, read
+    return mock
+
+
+EEGO_MONTAGE = ",".join([*EIGHT, *"-" * 8])
+
+
+@pytest.mark.parametrize("loose_from_s", [0, 4])
+def test_an_eego_gives_volts_and_triggers_and_a_loose_cap_is_never_ok(loose_from_s, mock_board):
+    reader = mock_board.open("ant-neuro-ee-221", EEGO_MONTAGE, 500)
+    true_uv = np.repeat(simulate(10), 2, axis=0)
+    true_uv[loose_from_s * 500 :] *= 400
+    board, rows = board_rows("ant-neuro-ee-221", len(true_uv))
+    rows[:, board.timestamp_row] = 1.7e9 + np.arange(len(rows)) / 500
+    rows[:, 1:9] = true_uv / 1e6
+    for start, code in ((600, 7), (1240, 7), (3000, 200)):
+        rows[start : start + 50, board.trigger_row] = code
+    samples_uv, times_s = mock_board.read(reader, rows)
+    np.testing.assert_allclose(samples_uv, true_uv)
+    assert reader.rescaling is None
+    found = [(marker.time_s, marker.text) for marker in reader.take_markers()]
+    assert found == list(zip(times_s[[600, 1240, 3000]], ["7", "7", "200"], strict=True))
+    loose = of_kind(messages_for(samples_uv[::2]), start_s=loose_from_s + 1)
+    assert {message["state"] for message in loose} == {"poor_signal"}
+
+
+def test_the_rate_that_is_given_is_set_on_an_eego_before_it_starts(mock_board):
+    untouched = mock_board.open("ant-neuro-ee-221", EEGO_MONTAGE)
+    assert untouched.info.rate_hz == 16_000
+    assert "--rate 500" in untouched.notes[-1]
+    with pytest.raises(UserError, match=r"250 Hz. Give --rate one of 500, 512, 16000"):
+        mock_board.open("ant-neuro-ee-221", EEGO_MONTAGE, 250)
+    assert mock_board.calls[-1] == "release_session"
+    reader = mock_board.open("ant-neuro-ee-221", EEGO_MONTAGE, 500)
+    assert mock_board.calls[-3:] == ["prepare_session", "sampling_rate:500", "start_stream"]
+    assert reader.info.rate_hz == 500
+    assert not any("Hz" in note for note in reader.notes)
+
+
+def test_the_row_of_triggers_is_where_brainflow_says():
+    for name in board_ids().keys() - {"ant-neuro-ee-410"}:  # That one records no EEG.
+        if name.startswith(("ant-neuro", "crown", "notion")):
+            board = find_board(name)
+            assert load_brainflow().BoardShim.get_other_channels(board.id) == [board.trigger_row]
+
+
+@pytest.mark.parametrize("per_second", [1, 1000])
+def test_a_crowns_markers_are_read_and_its_stamps_may_be_milliseconds(per_second, mock_board):
+    reader = mock_board.open("crown")
+    board, rows = board_rows("crown", 1024, start_s=1.7e9)
+    rows[:, board.timestamp_row] *= per_second
+    rows[300:, board.trigger_row] = 5  # BrainFlow repeats a marker until the next.
+    rows[700:, board.trigger_row] = 6
+    _, times_s = mock_board.read(reader, rows)
+    assert np.diff(times_s) == pytest.approx(1 / 256, abs=1e-4)
+    found = [(marker.time_s, marker.text) for marker in reader.take_markers()]
+    assert found == [(times_s[300], "5"), (times_s[700], "6")]
+
+
+def test_a_file_in_milliseconds_is_not_played_until_its_stamps_are_divided(tmp_path):
+    board, rows = board_rows("crown", 600, start_s=1.7e9)
+    rows[:, board.timestamp_row] *= 1000
+    with pytest.raises(UserError, match="Divide its column 11 by 1000"):
+        BoardSession(BoardOptions(**playback(tmp_path / "a.csv", "crown", rows))).prepare()
+    rows[:, 10] /= 1000
+    divided = BoardOptions(**playback(tmp_path / "a.csv", "crown", rows))
+    assert BoardSession(divided).prepare() == 256
+
+
 def test_a_headset_with_a_clock_of_its_own_is_timed_by_arrival():
     board, rows = board_rows("crown", 10, start_s=5e8)
     before_s = local_clock()
@@ -162,6 +289,7 @@ def test_names_rails_and_rate_come_from_the_board_unless_they_are_given(tmp_path
 
     muse = opened("muse-2").info
     assert (muse.channels, muse.rate_hz, muse.rail_uv) == (("TP9", "AF7", "AF8", "TP10"), 256, 1000)
+    assert opened("muse-s-athena").info.rail_uv == 725
     for name in ("cyton", "cyton-wifi"):
         reader = opened(name)
         assert (reader.info.channels[:3], reader.info.rail_uv) == (("Fp1", "Fp2", "C3"), 187_500)

@@ -8,12 +8,17 @@ import pytest
 
 from cogmeter import UserError, open_recording
 from cogmeter.sources.channel_plan import MontageNeeded, check_choices, plan_channels
-from cogmeter.sources.profiles import StreamDescription, load_profile
+from cogmeter.sources.profiles import StreamDescription, load_profile, split_names
 from cogmeter.sources.standard_caps import STANDARD_CAPS
 from support.caps import nearest_names
 from support.signals import EIGHT, simulate, write_edf
 
 BANANA = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP1-F3", "F3-C3", "C3-P3", "T8-P8-0"]
+EQUIDISTANT = split_names(
+    "0Z 1Z 2Z 3Z 4Z 1L 1R 1LB 1RB 2L 2R 3L 3R 4L 4R 1LC 1RC 2LB 2RB 1LA 1RA 1LD 1RD 2LC 2RC 3LB "
+    "3RB 3LC 3RC 2LD 2RD 3RD 3LD 9Z 8Z 7Z 6Z 10L 10R 9L 9R 8L 8R 7L 7R 6L 6R 5L 5R 4LD 4RD 5LC 5RC "
+    "5LB 5RB 3LA 3RA 2LA 2RA 4LC 4RC 4LB 4RB BIP1 TRIG1"
+)
 
 
 def banks(letters):
@@ -29,7 +34,7 @@ def plan(labels, montage=None, **fields):
     return plan_channels(about, load_profile("generic"), montage)
 
 
-@pytest.mark.parametrize("name", [x for x in STANDARD_CAPS if not re.search("65|129|257", x)])
+@pytest.mark.parametrize("name", [x for x in STANDARD_CAPS if not re.search("65|129|257|wave", x)])
 def test_the_caps_are_those_of_mne(name):
     cap = STANDARD_CAPS[name]
     assert cap.electrodes == nearest_names(name, ties=cap.electrodes.items())
@@ -47,6 +52,7 @@ def test_the_caps_are_those_of_mne(name):
         ([*net(128), "Cz"], "GSN-HydroCel-129", {"C3": "E36", "Oz": "E75", "Cz": "Cz"}),
         (net(129), "GSN-HydroCel-129", {"Fp1": "E22", "Pz": "E62"}),
         (net(128)[3:], "GSN-HydroCel-128", {"C4": "E104", "F3": "E24"}),
+        (EQUIDISTANT, "waveguard-equidistant-64", {"Fp1": "1L", "Cz": "4Z", "T8": "3RC"}),
         (net(256), "GSN-HydroCel-256", {"C3": "E59", "Pz": "E101"}),
     ],
 )
@@ -57,6 +63,12 @@ def test_the_cap_that_is_offered_works(labels, cap, known):
     found = plan(labels, cap)
     sockets = dict(zip(found.info.channels, (labels[x] for x in found.columns), strict=True))
     assert known.items() <= sockets.items()
+
+
+def test_a_cap_whose_channel_order_is_unknown_names_no_bare_channels():
+    with pytest.raises(UserError, match="needs channels with its own labels"):
+        plan([""] * 64, "waveguard-equidistant-64")
+    assert len(plan([""] * 64, "Fz Cz" + " -" * 62).columns) == 2
 
 
 def test_a_cap_of_another_size_is_refused_and_unlabelled_channels_are_taken_in_order():

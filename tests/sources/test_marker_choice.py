@@ -4,8 +4,8 @@ import pytest
 
 from cogmeter.sources.lsl import marker_choice
 from cogmeter.sources.lsl.discovery import FoundStream
-from cogmeter.sources.lsl.marker_choice import choose_marker_stream
-from cogmeter.sources.profiles import StreamDescription
+from cogmeter.sources.lsl.marker_choice import choose_marker_stream, choose_second_stream
+from cogmeter.sources.profiles import StreamDescription, match_profile
 
 VAMP = ("VAmp-*-Sampled-Markers", "VAmp-*-Markers")
 
@@ -33,6 +33,34 @@ def test_the_devices_own_stream_or_else_the_only_one_is_chosen(names, expected):
     visible = [EEG, OTHER_EEG, OURS, *map(stream, names)]
     chosen = choose_marker_stream(visible, None, EEG, VAMP).stream
     assert (chosen and chosen.name) == expected
+
+
+@pytest.mark.parametrize(
+    ("eeg_name", "own_name"),
+    [
+        ("g.USBamp-0", "gUSBamp-0Markers"),
+        ("g.USBamp-0", "gHIamp-0Markers"),
+        ("g.HIamp-0", "gHIamp-0Markers"),
+        ("g.HIamp", "g.HIamp-Markers"),
+    ],
+)
+def test_a_tasks_stream_is_read_beside_that_of_a_gtec_bridge(eeg_name, own_name):
+    eeg, own, task = (
+        stream(eeg_name, "EEG"),
+        stream(own_name),
+        stream("Unity", "LSL_Marker_Strings"),
+    )
+    patterns = match_profile(eeg.description).markers.streams
+    first = choose_marker_stream([eeg, own, task], None, eeg, patterns)
+    assert (first.stream, first.is_devices_own) == (own, True)
+    second = choose_second_stream([eeg, own, task], own, eeg, patterns)
+    assert (second.stream, second.is_for_labels, second.unread) == (task, False, [])
+
+
+def test_a_stream_of_texts_holds_markers_whatever_its_type():
+    texts = FoundStream(StreamDescription("x", "", channel_count=1, is_numeric=False), "", "", None)
+    assert choose_marker_stream([EEG, texts], None, EEG).stream == texts
+    assert choose_marker_stream([EEG, texts, stream("cues")], None, EEG).stream.name == "cues"
 
 
 def test_a_shared_name_is_refused_with_the_candidates_and_a_source_id_settles_it():

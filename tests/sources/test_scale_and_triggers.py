@@ -3,7 +3,7 @@ import pytest
 
 from cogmeter import open_recording
 from cogmeter.eeg import Marker
-from cogmeter.sources.scale import check_scale, doubt_scale
+from cogmeter.sources.scale import ScaleMonitor, check_scale, doubt_scale
 from cogmeter.sources.triggers import DuplicateFilter, ReleaseFilter, TriggerDecoder, code_column
 from support.signals import EIGHT, eyes_closed, messages_for, of_kind, shipped, simulate, write_edf
 
@@ -22,6 +22,39 @@ def test_right_units_flat_signal_and_loose_electrodes_are_left_alone():
     hum_uv = 30_000 * np.sin(2 * np.pi * 50 * np.arange(len(EEG_UV)) / RATE_HZ)[:, None]
     for samples_uv in (EEG_UV, np.full_like(EEG_UV, 0.1), EEG_UV + hum_uv, EEG_UV[:0]):
         assert check_scale(samples_uv, RATE_HZ) is None
+
+
+def factor_after(monitor, *pieces):
+    for piece in pieces:
+        for chunk in np.array_split(piece, 8):
+            monitor.observe(chunk)
+    return monitor.rescaling.factor if monitor.rescaling else 1
+
+
+NOISE_UV = np.random.default_rng(0).normal(0, 0.02, (2 * RATE_HZ, 8))
+
+
+@pytest.mark.parametrize("factor", [1e6, 1e3, 1, 1e-3, 1e-6])
+def test_a_settled_scale_outlasts_a_loose_cap_quiet_noise_and_a_reconnection(factor):
+    eeg, first = simulate(3) / factor, ScaleMonitor(RATE_HZ)
+    assert factor_after(first, eeg) == factor
+    for monitor in (first, ScaleMonitor(RATE_HZ, last=first)):
+        for bad in (400 * eeg, 2000 * eeg, eeg[:-100], NOISE_UV / factor):
+            assert factor_after(monitor, bad) == factor
+
+
+@pytest.mark.parametrize(
+    ("before_uv", "factor"), [(1000 * simulate(2), 1), (1000 * simulate(2), 1e6), (NOISE_UV, 1)]
+)
+def test_a_guess_from_before_the_cap_was_on_gives_way_to_eeg(before_uv, factor):
+    monitor = ScaleMonitor(RATE_HZ)
+    assert factor_after(monitor, before_uv / factor) != factor
+    assert factor_after(monitor, simulate(3) / factor) == factor
+
+
+def test_a_known_unit_is_overruled_only_by_a_million():
+    assert factor_after(ScaleMonitor(RATE_HZ, is_unit_known=True), 1000 * simulate(2)) == 1
+    assert factor_after(ScaleMonitor(RATE_HZ, is_unit_known=True), 1e6 * simulate(2)) == 1e-6
 
 
 @pytest.mark.parametrize("size", [1, 3, 9])

@@ -113,14 +113,19 @@ def _assess(
 
 
 def _markers(stream: "FoundStream", visible: Sequence["FoundStream"], plan: "StreamPlan") -> str:
-    from cogmeter.sources.lsl.marker_choice import choose_marker_stream
+    from cogmeter.sources.lsl import marker_choice
 
-    choice = choose_marker_stream(visible, None, stream, plan.marker_rules.streams)
+    patterns = plan.marker_rules.streams
+    first = marker_choice.choose_marker_stream(visible, None, stream, patterns)
+    second = marker_choice.choose_second_stream(visible, first.stream, stream, patterns)
     triggers = plan.channels.triggers if plan.channels else ()
-    channels = ", ".join(label for _, label in triggers) or "none"
-    if choice.stream is None:
-        return f"Trigger channels: {channels}. {choice.why or 'Marker stream: none.'}"
-    return f"Trigger channels: {channels}. Marker stream: {choice.stream.name!r} ({choice.why})."
+    facts = [f"Trigger channels: {', '.join(label for _, label in triggers) or 'none'}."]
+    if first.stream is None:
+        facts.append(first.why or "Marker stream: none.")
+    facts += [f"Marker stream: {x.stream.name!r} ({x.why})." for x in (first, second) if x.stream]
+    if second.unread:
+        facts.append(marker_choice.unread_note([repr(each.name) for each in second.unread]))
+    return " ".join(facts)
 
 
 def _probe(

@@ -81,11 +81,14 @@ class ScaleCheck:
         self._name, self._reader = name, reader
         self._rescaling: Rescaling | None = None
         self._is_doubted = False
+        self.has_shaped_baseline = False
+        """Whether signal may have passed for EEG under the correction that was last replaced."""
 
     def follow(self) -> bool:
         """Whether the reader's correction has changed since the last call."""
         if self._reader.rescaling == self._rescaling:
             return False
+        self.has_shaped_baseline = self._rescaling is not None
         self._rescaling = found = self._reader.rescaling
         log.warning("%s", found.note if found else "Amplitudes now fit the declared unit.")
         return True

@@ -424,6 +424,8 @@ class Headset:
 
     def _follow_scale(self, connection: Connection) -> None:
         if connection.scale.follow():
+            if connection.scale.has_shaped_baseline:
+                self._retake_baseline("The baseline was taken at another scale")
             with self.pipeline as pipeline:
                 pipeline.begin(connection.reader.info)  # The filters would ring with the step.
 

@@ -298,6 +298,11 @@ def _by_standard_cap(
     cap, fitting = STANDARD_CAPS[name], _fitting_caps(candidates)
     if name in fitting:
         sockets = [socket_name(channel.label) for channel in candidates]
+    elif not cap.has_known_order:
+        raise UserError(
+            f"The cap {name} needs channels with its own labels, such as {cap.sockets[0]}, and "
+            f"{description.name!r} has too few. Give its electrodes in channel order."
+        )
     elif not fitting and len(candidates) - len(cap.sockets) in (0, cap.has_reference):
         sockets = [*cap.sockets, "Cz"]
     else:

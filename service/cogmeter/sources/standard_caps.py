@@ -3,7 +3,11 @@
 The names and positions are those of MNE's montages. `tests/support/caps.py` derives the tables from
 them, so that the daemon need not import MNE.
 
-On EGI nets and above 64 BioSemi channels, only the electrode nearest each 10-10 position is used.
+ANT's equidistant cap is not in MNE-Python. Its table comes from `standard_waveguard64_duke.elc` in
+MNE-CPP, within the same angles, and is alike on both sides.
+
+On that cap, on EGI nets and above 64 BioSemi channels, only the electrode nearest each 10-10
+position is used.
 """
 
 import re
@@ -12,6 +16,7 @@ from typing import NamedTuple
 
 _BANK_SIZE = 32
 _SOCKET = re.compile(r"(?:EEG[ ._-]*|1-)?([A-H])0*(\d{1,3})", re.IGNORECASE)
+_ANT_SOCKET = re.compile(r"(?:EEG[ ._-]*)?(\d{1,2}(?:Z|[LR][A-D]?))", re.IGNORECASE)
 _REFERENCE_LABELS = ("CZ", "VREF", "REF", "VERTEX REFERENCE")
 
 
@@ -20,7 +25,7 @@ class StandardCap(NamedTuple):
 
     maker: str
     sockets: tuple[str, ...]
-    """In channel order."""
+    """In channel order, if that `has_known_order`."""
     electrodes: dict[str, str]
     """The 10-10 name of each socket that has one, or is the nearest to one."""
 
@@ -30,12 +35,21 @@ class StandardCap(NamedTuple):
         return self.maker == "EGI"
 
     @property
+    def has_known_order(self) -> bool:
+        """Whether the cap can name channels that have no labels."""
+        return self.maker != "ANT"
+
+    @property
     def is_exact(self) -> bool:
         return len(self.electrodes) == len(self.sockets)
 
 
 def _cap(maker: str, size: int, table: str) -> StandardCap:
     electrodes = {entry.split("=")[0]: entry.split("=")[1] for entry in table.split()}
+    if maker == "ANT":
+        rows = {"": 10, "A": 3, "B": 5, "C": 5, "D": 4}
+        sides = [f"{n + 1}{side}{x}" for x in rows for n in range(rows[x]) for side in "LR"]
+        return StandardCap(maker, (*(f"{n}Z" for n in range(10)), *sides), electrodes)
     if maker == "EGI":
         sockets = tuple(f"E{n + 1}" for n in range(size))
         return StandardCap(maker, sockets, electrodes)
@@ -130,6 +144,15 @@ STANDARD_CAPS = {
         "E151=PO4 E152=P4 E154=CP4 E160=PO8 E161=P6 E170=P8 E172=CP6 E183=C4 E190=P10 E192=TP8 "
         "E194=C6 E202=T8 E204=FC6 E206=FC4 E207=FC2 E211=FT8 E223=F6 E224=F4",
     ),
+    # 5Z is nearer to Pz than 6Z is, but it is usually the reference.
+    "waveguard-equidistant-64": _cap(
+        "ANT",
+        64,
+        "0Z=Fpz 1Z=AFz 2Z=Fz 4Z=Cz 6Z=Pz 7Z=Oz 1L=Fp1 1R=Fp2 2L=F1 2R=F2 3L=FC1 3R=FC2 4L=C1 4R=C2 "
+        "5L=CP1 5R=CP2 6L=P1 6R=P2 7L=PO3 7R=PO4 8L=O1 8R=O2 1LA=FC3 1RA=FC4 2LA=C3 2RA=C4 3LA=P3 "
+        "3RA=P4 1LB=F3 1RB=F4 3LB=C5 3RB=C6 4LB=CP5 4RB=CP6 5LB=PO7 5RB=PO8 1LC=F7 1RC=F8 2LC=FT7 "
+        "2RC=FT8 3LC=T7 3RC=T8 4LC=P7 4RC=P8",
+    ),
 }
 # MNE has a second name for each net with its reference.
 _WITH_REFERENCE = {
@@ -144,6 +167,8 @@ def socket_name(label: str) -> str:
     """The socket that a channel's `label` means: `Cz` for a net's reference, and empty if none."""
     if label.upper() in _REFERENCE_LABELS:
         return "Cz"
+    if found := _ANT_SOCKET.fullmatch(label):
+        return found[1].upper()
     found = _SOCKET.fullmatch(label)
     return f"{found[1].upper()}{found[2]}" if found else ""
 

@@ -157,6 +157,27 @@ class ReleaseFilter:
         return bool(self._sends_releases)
 
 
+HELD_NOTE = "A code that is sent again while its trigger is held counts once."
+_HELD_CODE_S = 0.1
+_REPEATS_HELD_CODES = re.compile(r"g\.?(USB|HI)amp", re.IGNORECASE)
+
+
+class HeldCodeFilter:
+    """Knows a code that a bridge sends again with every chunk, for as long as its trigger lasts.
+
+    Use one for each marker stream, and give it every sample, releases too. g.tec's bridges are
+    known by the stream's name. Set `is_on` for any other stream that reports trigger lines.
+    """
+
+    def __init__(self, stream_name: str = "") -> None:
+        self.is_on = _REPEATS_HELD_CODES.match(stream_name) is not None
+        self._previous: tuple[float, str | None] = (0.0, None)
+
+    def is_repeat(self, time_s: float, text: str) -> bool:
+        (previous_s, previous), self._previous = self._previous, (time_s, text)
+        return self.is_on and text == previous and abs(time_s - previous_s) < _HELD_CODE_S
+
+
 DUPLICATE_NOTE = "The same codes arrive in two ways. Each is counted once."
 SAME_EVENT_S = 0.15
 """A bridge may stamp a marker at the end of the chunk that holds its trigger."""

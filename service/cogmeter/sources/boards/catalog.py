@@ -3,7 +3,9 @@
 import difflib
 import importlib.resources
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cache
 from typing import Any
 
@@ -13,9 +15,16 @@ SYNTHETIC, PLAYBACK, STREAMING = "synthetic", "playback", "streaming"
 
 _OTHER_NAMES = {"playbackfile": PLAYBACK, "daisy": "cytondaisy", "unicornhybridblack": "unicorn"}
 _MAKERS = ("openbci", "neurosity", "interaxon", "gtec")
-_PROFILES = {"cyton": "openbci", "muse": "muse", "unicorn": "unicorn"}
-"""Device profiles, by the first word of a board's name. Others would bring the wrong rails, or
-the scale of a bridge."""
+_PROFILES = {
+    "cyton*": "openbci",
+    "muse-s-athena": "muse-athena",
+    "muse-*": "muse",
+    "unicorn": "unicorn",
+}
+"""Device profiles, by the first pattern that fits a board's name. Others would bring the wrong
+rails, or the scale of a bridge."""
+EEGO = ("ant-neuro-*",)
+NEUROSITY = ("crown", "notion-*")
 
 
 @dataclass(frozen=True)
@@ -28,20 +37,37 @@ class Board:
     rate_hz: float
     row_count: int
     eeg_rows: tuple[int, ...]
-    """They hold microvolts."""
     eeg_names: tuple[str, ...]
     """One for each EEG row, or empty. For OpenBCI they are only the usual places."""
     timestamp_row: int
-    """Unix time in seconds. For most boards, it is when the computer received the sample."""
+    """Unix time. For most boards, it is when the computer received the sample."""
     marker_row: int
-    """0 where there is no marker."""
+    """What a program has inserted through BrainFlow; 0 where there is no marker."""
     counter_row: int | None
     """The packet's number."""
 
     @property
     def profile(self) -> str:
         """The name of the device profile that has its rails and bandwidth."""
-        return _PROFILES.get(self.name.split("-")[0], "generic")
+        return next((x for name, x in _PROFILES.items() if self.is_among([name])), "generic")
+
+    @property
+    def unit(self) -> str:
+        """Of the EEG rows. BrainFlow promises microvolts, but passes on an eego's values as is."""
+        return "volts" if self.is_among(EEGO) else "microvolts"
+
+    @property
+    def is_unit_known(self) -> bool:
+        """Whether `unit` has been checked against BrainFlow's source."""
+        return self.is_among([*_PROFILES, *EEGO])
+
+    @property
+    def trigger_row(self) -> int | None:
+        """The device's own codes, in its one `other_channels` row. A code may be held."""
+        return self.timestamp_row - 1 if self.is_among([*EEGO, *NEUROSITY]) else None
+
+    def is_among(self, patterns: Iterable[str]) -> bool:
+        return any(fnmatchcase(self.name, pattern) for pattern in patterns)
 
 
 @cache

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import importlib.resources
+import json
 import logging
 import os
 import sys
@@ -17,6 +18,8 @@ from cogmeter.dsp.rate import corrected_rate_hz
 from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
 from cogmeter.sources.boards.catalog import (
+    EEGO,
+    NEUROSITY,
     PLAYBACK,
     STREAMING,
     Board,
@@ -25,6 +28,7 @@ from cogmeter.sources.boards.catalog import (
     find_board,
     load_brainflow,
 )
+from cogmeter.sources.boards.clock import SMALLEST_UNIX_TIME_MS, stamps_in_seconds
 from cogmeter.sources.live import BoardOptions, StreamLost
 
 log = logging.getLogger(__name__)
@@ -32,6 +36,7 @@ log = logging.getLogger(__name__)
 _BUFFER_S = 360
 _BUFFER_BYTES = 64 * 2**20
 _FIRST_LINES = 8000
+_FIRST_S = 2
 _LONGEST_LINE = 8192
 """BrainFlow reads no more of a line."""
 
@@ -48,7 +53,7 @@ _NEEDED_OPTIONS = {
 _LINUX_LIBRARIES = (
     (("unicorn",), "libunicorn.so", "libbluetooth3"),
     (("enophone", "explore-*"), "libBrainFlowBluetooth.so", "libbluetooth3"),
-    (("ant-neuro-*",), "libeego-SDK.so", "libusb-1.0-0"),
+    (EEGO, "libeego-SDK.so", "libusb-1.0-0"),
     (_BLUETOOTH_LE, "libsimpleble-c.so", "libdbus-1-3"),
 )
 """Boards, the library that BrainFlow loads for them, and the Debian package that it needs."""
@@ -58,11 +63,13 @@ class BoardSession:
     """Connects to a board as often as needed. Every method but the constructor may block.
 
     The constructor raises `UserError` if the board is unknown, or lacks an option that it needs.
+    `rate_hz` is the user's, and is set on a board that `can_set_rate`.
     """
 
-    def __init__(self, options: BoardOptions) -> None:
+    def __init__(self, options: BoardOptions, rate_hz: float | None = None) -> None:
         self.name = board_name(options.device)
-        self._options = options
+        self.can_set_rate = self._is(EEGO)
+        self._options, self._rate_hz = options, rate_hz
         self._check_options()
         self.board: Board = find_board(options.master_board or self.name)
         """Describes the rows: for the playback and the streaming board, their master board."""
@@ -81,9 +88,9 @@ class BoardSession:
             check_serial_port(options.serial_port)
         if options.file is None:
             return rate_hz
-        stamps_s, self._file_markers = _scan_file(options.file, self.board)
+        rows, self._file_markers = _scan_file(options.file, self.board)
         self._n_pulled = 0
-        return corrected_rate_hz(stamps_s, rate_hz) or rate_hz
+        return corrected_rate_hz(stamps_in_seconds(self.board, rows, rate_hz), rate_hz) or rate_hz
 
     def open(self) -> None:
         """Start the signal. Raises `StreamLost` if waiting may help, and otherwise `UserError`."""
@@ -99,12 +106,15 @@ class BoardSession:
         # When it is collected, a BoardShim ends any session with its options, even a later one.
         shim_type = type("Shim", (brainflow.BoardShim,), {"__del__": lambda _: None})
         shim = shim_type(board_ids()[self.name], parameters)
-        n_buffered = min(round(_BUFFER_S * board.rate_hz), _BUFFER_BYTES // (8 * board.row_count))
+        rate_hz = self._rate_hz or board.rate_hz
+        n_buffered = min(round(_BUFFER_S * rate_hz), _BUFFER_BYTES // (8 * board.row_count))
         try:
             shim.prepare_session()
             self._shim = shim
             if self.name == PLAYBACK:
                 shim.config_board("old_timestamps")  # New ones would add this computer's delays.
+            elif self.can_set_rate and self._rate_hz:
+                self._set_rate(self._rate_hz)
             shim.start_stream(n_buffered)
         except brainflow.BrainFlowError as error:
             self.release()
@@ -134,7 +144,10 @@ class BoardSession:
         """The error for a BrainFlow exit code: `StreamLost` if the board may only be off."""
         name, port = self.name, self._options.serial_port
         is_port_error = "PORT" in code.split("_")
-        if code == "GENERAL_ERROR" and (missing := self._missing_library()):
+        # For an eego, a library that does not load has the code of a board that is off.
+        if code in ("GENERAL_ERROR", "BOARD_NOT_READY_ERROR") and (
+            missing := self._missing_library()
+        ):
             return UserError(missing)
         if is_port_error and port:
             return UserError(
@@ -162,11 +175,29 @@ class BoardSession:
                 "own serial port, MAC address or serial number."
             )
         advice = "Turn it on, bring it near, and disconnect it from other programs."
-        if self._is(("crown", "notion-*")):
+        if self._is(NEUROSITY):
             advice = "Turn it on, join the same network, and enable OSC in its settings."
+        elif self._is(EEGO):
+            advice = "Plug it in, turn it on, and close any other program that uses it."
         elif self._is(("unicorn", "enophone", "explore-*")):
             advice += " It must be paired with this computer."
         return StreamLost(f"Waiting for {name!r}, which does not answer ({code}). {advice}")
+
+    def _set_rate(self, rate_hz: float) -> None:
+        brainflow = load_brainflow()
+        try:
+            self._shim.config_board(f"sampling_rate:{round(rate_hz)}")
+        except brainflow.BrainFlowError as error:
+            if error.exit_code != brainflow.BrainFlowExitCodes.INVALID_ARGUMENTS_ERROR:
+                raise
+            rates = "a rate from its manual, such as 500"
+            with contextlib.suppress(brainflow.BrainFlowError, ValueError, KeyError):
+                rates_hz = json.loads(self._shim.config_board("get_info"))["sampling_rates"]
+                rates = f"one of {', '.join(map(str, rates_hz))}"
+            self.release()
+            raise UserError(
+                f"{self.name!r} cannot sample at {rate_hz:g} Hz. Give --rate {rates}."
+            ) from None
 
     def _is(self, patterns: tuple[str, ...]) -> bool:
         return any(fnmatchcase(self.name, pattern) for pattern in patterns)
@@ -224,30 +255,36 @@ def _ports_present() -> str:
 
 
 def _scan_file(path: Path, board: Board) -> tuple[Floats, deque[tuple[int, float]]]:
-    """The first stamps of a file for playback, and its markers with the index of their samples."""
-    stamps_s: list[float] = []
+    """The first rows of a file for playback, and its markers with the index of their samples."""
+    rows: list[Floats] = []
+    n_first = max(_FIRST_LINES, _FIRST_S * board.rate_hz)
     markers: deque[tuple[int, float]] = deque()
     n_samples, cells = 0, []
     try:
         with path.open("rb") as file:
             for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), b"")):
-                if number > _FIRST_LINES and not stamps_s:
+                if number > _FIRST_LINES and not rows:
                     break
                 cells = line.rstrip(b"\r\n\t,").split(b"\t" if b"\t" in line else b",")
                 if len(cells) != board.row_count:
                     continue  # As BrainFlow does, without a word.
                 with contextlib.suppress(ValueError):
-                    if n_samples < _FIRST_LINES:
-                        stamps_s.append(float(cells[board.timestamp_row]))
+                    if n_samples < n_first:
+                        rows.append(np.array([float(cell) for cell in cells]))
                     if code := float(cells[board.marker_row]):
                         markers.append((n_samples, code))
                 n_samples += 1
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Correct --file.") from None
-    if not stamps_s:
+    if not rows:
         raise UserError(
             f"{path} has {len(cells)} columns, and BrainFlow writes {board.row_count} columns of "
             f"numbers for {board.name!r}. Give --master-board the board that recorded it. For a "
             "file in another format, use `cogmeter replay`."
         )
-    return np.array(stamps_s), markers
+    if rows[0][board.timestamp_row] > SMALLEST_UNIX_TIME_MS:
+        raise UserError(
+            f"{path} is stamped in milliseconds, so BrainFlow would play it a thousand times too "
+            f"slowly. Divide its column {board.timestamp_row + 1} by 1000."
+        )
+    return np.array(rows), markers

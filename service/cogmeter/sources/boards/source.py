@@ -9,18 +9,17 @@ markers, and stopping waits for the end of a pause in the file.
 """
 
 import logging
-import math
 import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cogmeter.dsp.clock import CONFIRM_S, ClockSmoother
 from cogmeter.dsp.rate import rate_note
-from cogmeter.eeg import Chunk, Floats, Ints, Marker, SignalInfo
+from cogmeter.eeg import Chunk, Floats, Marker, SignalInfo
 from cogmeter.process.liblsl import load_pylsl, local_clock
-from cogmeter.sources.boards.catalog import PLAYBACK, SYNTHETIC, Board
+from cogmeter.sources.boards.catalog import PLAYBACK, SYNTHETIC
+from cogmeter.sources.boards.clock import BoardClock
 from cogmeter.sources.boards.session import BoardSession
 from cogmeter.sources.channel_plan import plan_channels
 from cogmeter.sources.live import LiveReader, LiveSource, LiveStream, Origin, SourceOptions
@@ -29,6 +28,7 @@ from cogmeter.sources.lsl.markers import LiveMarkers
 from cogmeter.sources.lsl.reader import StreamPlan
 from cogmeter.sources.profiles import MarkerRules, StreamDescription, load_profile
 from cogmeter.sources.scale import Rescaling, ScaleMonitor
+from cogmeter.sources.triggers import TriggerDecoder
 
 log = logging.getLogger(__name__)
 
@@ -40,22 +40,11 @@ _SYNTHETIC_NOTE = (
     "Only its first four channels are scored. The others are waves of 25 to 80 Hz, which count as "
     "poor signal."
 )
-_COUNTERS = {
-    # The counter's step for each packet, the samples in a packet, and where it starts again.
-    SYNTHETIC: (1, 1, 2**8),
-    "cyton": (1, 1, 2**8),
-    "cyton-daisy": (2, 1, 2**8),
-    "unicorn": (1, 1, 2**24),
-    **dict.fromkeys(("muse-2", "muse-s", "muse-2016"), (1, 12, 2**16)),
-}
-_LONGEST_COUNTED_S = 0.5
-"""A longer loss shows clearly in the stamps, and a counter may have gone round in it."""
+_HIGH_RATE_HZ = 4096
 _SHORTEST_POLL_S = 0.01
 _LONGEST_POLL_S = 0.05
 """So that other programs get the raw signal without much delay."""
 _LONGEST_CHUNK_S = 2.0
-_SAME_CLOCK_S = 1.0
-_CLOCK_SET_S = 0.05
 
 
 class BoardSource(LiveSource):
@@ -64,10 +53,11 @@ class BoardSource(LiveSource):
     def __init__(self, options: SourceOptions) -> None:
         super().__init__(options)
         assert options.board is not None
-        self._session = BoardSession(options.board)
+        self._session = BoardSession(options.board, options.rate_hz)
         self._origin = _ORIGINS.get(self._session.name, "amplifier")
         self._markers = LiveMarkers(options.markers, options.labels)
         self._outlets = _Outlets(options.board.outlet_id, self._origin)
+        self._scale: ScaleMonitor | None = None
         board = self._session.board
         count = len(board.eeg_rows)
         self._description = StreamDescription(
@@ -75,7 +65,7 @@ class BoardSource(LiveSource):
             rate_hz=options.rate_hz or board.rate_hz,
             channel_count=count,
             labels=board.eeg_names,
-            units=("microvolts",) * count,
+            units=(board.unit,) * count,
             is_calibrated=True,
         )
 
@@ -111,7 +101,10 @@ class BoardSource(LiveSource):
         self._session.open()
         self._outlets.offer(plan.info)
         n_scored = _SYNTHETIC_SCORED if self._origin == "simulated" and not montage else None
-        return BoardReader(self._session, plan, self._markers, self._outlets, n_scored)
+        self._scale = ScaleMonitor(
+            plan.info.rate_hz, is_unit_known=self._session.board.is_unit_known, last=self._scale
+        )
+        return BoardReader(self._session, plan, self._markers, self._outlets, self._scale, n_scored)
 
     def preview_montage(self, stream: LiveStream, montage: str) -> SignalInfo:
         return self._plan(montage).info
@@ -128,6 +121,12 @@ class BoardSource(LiveSource):
             )
         if info.rate_hz != board.rate_hz and not self.options.rate_hz:
             notes += (rate_note(board.rate_hz, info.rate_hz),)
+        elif self._session.can_set_rate:
+            if info.rate_hz > _HIGH_RATE_HZ and not self.options.rate_hz:
+                notes += (
+                    f"It runs at {info.rate_hz:g} Hz, which is far more than scoring needs. "
+                    "--rate 500 sets it lower.",
+                )
         elif info.rate_hz != board.rate_hz:
             notes += (f"Read at {info.rate_hz:g} Hz as --rate says, and not {board.rate_hz:g} Hz.",)
         if self._origin == "simulated":
@@ -155,6 +154,7 @@ class BoardReader(LiveReader):
         plan: StreamPlan,
         markers: LiveMarkers,
         outlets: "_Outlets",
+        scale: ScaleMonitor,
         n_scored: int | None,
     ) -> None:
         self.name, self.is_replay = session.name, session.name == PLAYBACK
@@ -164,7 +164,9 @@ class BoardReader(LiveReader):
         """How far the newest sample's time was ahead of our clock when it came."""
         self._session, self._markers, self._outlets = session, markers, outlets
         self._clock = BoardClock(session.board, self.info.rate_hz, is_playback=self.is_replay)
-        self._scale = ScaleMonitor(self.info.rate_hz)
+        self._scale, self._decoder = scale, TriggerDecoder()
+        self._unscaled: list[tuple[Floats, Floats]] = []
+        """Rows and their times, while they wait for the first check of the scale."""
         self._waiting = Chunk(np.empty((0, len(self.info.channels))), np.empty(0))
         self._triggers: list[Marker] = []
 
@@ -208,94 +210,26 @@ class BoardReader(LiveReader):
         if not len(times_s):
             return
         self.lead_s = float(times_s[-1]) - local_clock()
+        self._unscaled.append((rows, times_s))
         with np.errstate(over="ignore", invalid="ignore"):
-            chunk = Chunk(self._scale.correct(self.plan.convert(rows)), times_s)
-        codes = rows[:, self._session.board.marker_row]
-        # Each is an event of its own, also beside an equal one: BrainFlow holds no code.
+            self._scale.observe(self.plan.convert(rows))
+            while self._unscaled and not self._scale.is_holding:
+                self._queue(*self._unscaled.pop(0))
+
+    def _queue(self, rows: Floats, times_s: Floats) -> None:
+        board = self._session.board
+        chunk = Chunk(self._scale.correct(self.plan.convert(rows)), times_s)
+        codes = rows[:, board.marker_row]
+        # Each is an event of its own, also beside an equal one: BrainFlow holds no code there.
         marked = np.flatnonzero(np.isfinite(codes) & (codes != 0))
         markers = [Marker(float(times_s[index]), f"{codes[index]:.15g}") for index in marked]
+        if board.trigger_row is not None:
+            markers += self._decoder.push(rows[:, board.trigger_row], times_s)
+            markers.sort(key=lambda marker: marker.time_s)
         self._triggers += markers
         self._outlets.push(chunk, markers)
         scored = chunk.samples_uv[:, : len(self.info.channels)], times_s
         self._waiting = Chunk(*map(np.concatenate, zip(self._waiting, scored, strict=True)))
-
-
-class BoardClock:
-    """Times a board's samples on the LSL clock, and leaves a gap for each lost packet.
-
-    With `is_playback`, the stamps are those of a file, whose first sample is played now.
-    """
-
-    def __init__(self, board: Board, rate_hz: float, *, is_playback: bool = False) -> None:
-        self._board, self._period_s, self._is_playback = board, 1 / rate_hz, is_playback
-        self._smoother = ClockSmoother(rate_hz)
-        self._started_s = self._arrival_s = local_clock()
-        self._shift_s = math.nan
-        self._last_row: Floats | None = None
-        self._held: Floats = np.empty((0, board.row_count))
-        self._is_received = np.empty(0, bool)
-        """For each stamp that the smoother holds, whether it has a sample."""
-
-    @property
-    def rate_hz(self) -> float:
-        """The measured sampling rate."""
-        return self._smoother.rate_hz
-
-    def push(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Take what has just come, and give the oldest samples whose times are settled.
-
-        `rows` is (n_samples, n_rows), and may be empty. The result is rows (n_timed, n_rows) and
-        their times (n_timed,).
-        """
-        if len(rows):
-            self._arrival_s = local_clock()
-            stamps_s = rows[:, self._board.timestamp_row]
-            self._follow_clock(stamps_s[np.isfinite(stamps_s)])
-            # Lost samples get stamps too, or the smoother would take the loss for a slow clock.
-            counts = self._count_lost(rows) + 1
-            steps_back = np.repeat(np.cumsum(counts), counts) - np.arange(1, counts.sum() + 1)
-            all_s = np.repeat(stamps_s, counts) - steps_back * self._period_s + self._shift_s
-            self._held = np.concatenate([self._held, rows])
-            self._is_received = np.concatenate([self._is_received, steps_back == 0])
-            times_s = self._smoother.push(all_s)
-        elif len(self._held) and local_clock() - self._arrival_s > CONFIRM_S:
-            times_s = self._smoother.flush()
-        else:
-            return rows, np.empty(0)
-        is_received, self._is_received = np.split(self._is_received, [len(times_s)])
-        timed, self._held = np.split(self._held, [is_received.sum()])
-        return timed, times_s[is_received]
-
-    def _follow_clock(self, stamps_s: Floats) -> None:
-        if not len(stamps_s):
-            return
-        now_s, unix_s, newest_s = local_clock(), time.time(), float(stamps_s[-1])
-        if self._is_playback:
-            if math.isnan(self._shift_s):
-                self._shift_s = self._started_s - float(stamps_s[0])
-        elif abs(newest_s - unix_s) < _SAME_CLOCK_S:
-            if not abs(now_s - unix_s - self._shift_s) < _CLOCK_SET_S:
-                self._shift_s = now_s - unix_s
-        elif not abs(newest_s + self._shift_s - now_s) < 10 * _SAME_CLOCK_S:
-            self._shift_s = now_s - newest_s  # A Neurosity headset stamps by a clock of its own.
-
-    def _count_lost(self, rows: Floats) -> Ints:
-        """How many samples the packet counter shows to be missing before each of these."""
-        board, before = self._board, rows[0] if self._last_row is None else self._last_row
-        self._last_row = rows[-1]
-        if board.name not in _COUNTERS or board.counter_row is None:
-            return np.zeros(len(rows), np.int64)
-        step, packet_samples, modulus = _COUNTERS[board.name]
-        numbers = rows[:, board.counter_row]
-        with np.errstate(invalid="ignore"):
-            steps = np.diff(numbers, prepend=before[board.counter_row]) % modulus
-            lost = (steps // step - 1) * packet_samples
-            waits_s = np.diff(rows[:, board.timestamp_row], prepend=before[board.timestamp_row])
-        is_believed = (lost > 0) & (lost * self._period_s <= _LONGEST_COUNTED_S)
-        # A file that another program wrote may count in another way, and has regular stamps.
-        is_believed &= np.abs(waits_s / self._period_s - 1) > 0.01
-        is_believed &= numbers < 2**24  # Beyond it, the Unicorn's float32 skips numbers.
-        return np.where(is_believed, lost, 0).astype(np.int64)
 
 
 class _Outlets:

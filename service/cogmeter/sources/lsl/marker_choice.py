@@ -7,7 +7,8 @@ from typing import NamedTuple
 from cogmeter.sources.lsl.discovery import FoundStream, listing
 from cogmeter.sources.profiles import matches_any
 
-_MARKER_TYPES = ("marker*", "event*", "trigger*", "stim*")
+_MARKER_TYPES = ("*marker*", "*event*", "*trigger*", "stim*")
+_OWN = "the device's own"
 
 
 class MarkerChoice(NamedTuple):
@@ -16,6 +17,10 @@ class MarkerChoice(NamedTuple):
     """With a stream, how it was chosen. With none, what the user should know, if anything."""
     is_devices_own: bool = False
     """Whether the profile knows it as the bridge's report of the trigger lines."""
+    is_for_labels: bool = False
+    """Whether its other markers are left out."""
+    unread: Sequence[FoundStream] = ()
+    """Marker streams that may go with this EEG too, and were not chosen."""
 
 
 def choose_marker_stream(
@@ -49,39 +54,57 @@ def choose_marker_stream(
             source_id = eeg.description.source_id
             own = [each for each in own if each.host == eeg.host] or own
             own = [each for each in own if each.description.source_id.startswith(source_id)] or own
-            return _only(own, "the device's own", matches_any(own[0].name, patterns))
-    foreign = list(filter(_holds_markers, free))
+            return _only(own, _OWN, matches_any(own[0].name, patterns))
+    foreign = _holding_markers(free)
     return _only(foreign, "the only marker stream there is") if foreign else MarkerChoice(None, "")
 
 
-def choose_label_stream(
+def choose_second_stream(
     visible: Sequence[FoundStream],
     taken: FoundStream | None,
     eeg: FoundStream | None,
     patterns: Sequence[str] = (),
 ) -> MarkerChoice:
-    """Choose a second stream, for its labels alone: a task's, beside the amplifier's own.
+    """Choose a task's stream, to be read beside `taken`.
 
-    It is the only other marker stream, or else the only one with `label` in its name. `taken` is
-    the stream that all markers are being read from.
+    It is the only other marker stream, or else the only one with `label` in its name. Only labels
+    are read from one that is so named, or that is not beside the amplifier's own.
     """
     if eeg is None:
         return MarkerChoice(None, "")
-    first = choose_marker_stream(visible, None, eeg, patterns).stream
-    used = {each.uid for each in (eeg, first, taken) if each}
-    others = [
+    first = choose_marker_stream(visible, None, eeg, patterns)
+    used = {each.uid for each in (eeg, first.stream, taken) if each}
+    # A replay's markers belong to its own EEG, even for the moment in which that is not seen.
+    foreign = [
         each
         for each in _not_claimed_by_others(visible, eeg)
-        if each.uid not in used and not each.is_our_output and _holds_markers(each)
-        # A replay's markers belong to its own EEG, even for the moment in which that is not seen.
-        if not matches_any(each.name, patterns) and not _is_replayed(each)
+        if not (each.is_our_output or matches_any(each.name, patterns) or _is_replayed(each))
     ]
-    others = [each for each in others if "label" in each.name.lower()] or others
-    return MarkerChoice(others[0], "labels only") if len(others) == 1 else MarkerChoice(None, "")
+    others = _holding_markers([each for each in foreign if each.uid not in used])
+    for_labels = [each for each in others if "label" in each.name.lower()]
+    # With no first stream at all, the first choice has named every one.
+    unread = others if first.stream or taken else []
+    if len(candidates := for_labels or others) != 1:
+        return MarkerChoice(None, "", unread=unread)
+    is_for_labels = bool(for_labels) or first.why != _OWN
+    why = "labels only" if is_for_labels else "beside the device's own"
+    unread = [each for each in unread if each.uid != candidates[0].uid]
+    return MarkerChoice(candidates[0], why, is_for_labels=is_for_labels, unread=unread)
 
 
-def _holds_markers(stream: FoundStream) -> bool:
-    return matches_any(stream.description.type, _MARKER_TYPES) and not stream.is_demo
+def unread_note(names: Sequence[str]) -> str:
+    return f"Markers are not read from {listing(names)}. To read one, give its name to --markers."
+
+
+def _holding_markers(streams: Sequence[FoundStream]) -> list[FoundStream]:
+    """Those whose type says so; or else those of any type that send one text now and then."""
+    streams = [each for each in streams if not each.is_demo]
+    return [x for x in streams if matches_any(x.description.type, _MARKER_TYPES)] or [
+        x
+        for x in streams
+        if (x.description.rate_hz, x.description.channel_count) == (0, 1)
+        and not x.description.is_numeric
+    ]
 
 
 def _is_replayed(stream: FoundStream) -> bool:

@@ -34,15 +34,18 @@ from cogmeter.sources.lsl.discovery import (
 )
 from cogmeter.sources.lsl.marker_choice import (
     MarkerChoice,
-    choose_label_stream,
     choose_marker_stream,
+    choose_second_stream,
+    unread_note,
 )
 from cogmeter.sources.lsl.offset import FOREIGN_BASE_S, ClockOffset
 from cogmeter.sources.lsl.reader import StreamPlan
 from cogmeter.sources.triggers import (
     DUPLICATE_NOTE,
+    HELD_NOTE,
     RELEASE_NOTE,
     DuplicateFilter,
+    HeldCodeFilter,
     ReleaseFilter,
     code_column,
     number_text,
@@ -59,7 +62,6 @@ _BACKLOG = 100
 _SAMPLED_ABOVE_HZ = 20.0
 """Some stimulus programs declare a low rate, and send only when something happens."""
 _SAMPLED_PULL_S = 0.1
-_HELD_CODE_S = 0.1
 
 
 class RawMarker(NamedTuple):
@@ -83,12 +85,11 @@ class MarkerInlet:
         if stream.size_error:
             raise UserError(stream.size_error)
         self.stream = stream
-        self.repeats_held_codes = False
-        """Set for an amplifier's bridge, which may send a code again with every chunk."""
+        self.held_codes = HeldCodeFilter(stream.name)
         rate_hz = stream.description.rate_hz
         self._sampled = rate_hz > _SAMPLED_ABOVE_HZ
         self._min_samples = min(max(1, round(_SAMPLED_PULL_S * rate_hz)), _LARGEST_PULL)
-        self._previous: tuple[float, str] = (-math.inf, "")
+        self._previous_text = ""
         # Subscribed before the clocks are compared: what is sent before subscribing is lost.
         self._inlet = load_pylsl().StreamInlet(stream.handle, max_buflen=_BACKLOG, recover=False)
         open_inlet(self._inlet, stream.name)
@@ -97,7 +98,7 @@ class MarkerInlet:
         self._labels = describe(stream).description.labels if has_several else ()
         self._column = None if has_several else 0
         self._releases = ReleaseFilter(stream.name)
-        self._has_released = False
+        self._logged: set[str] = set()
 
     def read(self, timeout_s: float) -> list[RawMarker]:
         """The markers that have come, after a wait for the first. May raise `StreamLost`."""
@@ -125,20 +126,19 @@ class MarkerInlet:
             stamp_s, text = float(stamps_s[index]), _text(values[index])
             if self._is_event(stamp_s, text):
                 markers.append(RawMarker(stamp_s, text, offset_s, arrival_s))
-            self._previous = stamp_s, text
+            self._previous_text = text
         return markers
 
     def _is_event(self, stamp_s: float, text: str) -> bool:
-        previous_s, previous_text = self._previous
         if self._sampled:
-            return text not in ("", "0", previous_text)
-        if self._releases.is_release(stamp_s, text):
-            if not self._has_released:
-                log.info("%r: %s", self.stream.name, RELEASE_NOTE)
-            self._has_released = True
-            return False
-        held = text == previous_text and abs(stamp_s - previous_s) < _HELD_CODE_S
-        return bool(text) and not (held and self.repeats_held_codes)
+            return text not in ("", "0", self._previous_text)
+        is_repeat = self.held_codes.is_repeat(stamp_s, text)
+        is_release = self._releases.is_release(stamp_s, text)
+        note = RELEASE_NOTE if is_release else HELD_NOTE if is_repeat else None
+        if note and note not in self._logged:
+            self._logged.add(note)
+            log.info("%r: %s", self.stream.name, note)
+        return bool(text) and not note
 
 
 def _text(value: Any) -> str:
@@ -167,7 +167,7 @@ class MarkerListener:
     """A thread that finds a marker stream and reconnects to it, so that EEG never waits for it.
 
     `name` is a stream's name or source id, or None to choose one. `beside` is the headset's first
-    listener, and makes this one look for a second stream, of labels.
+    listener, and makes this one look for a second stream, such as a task's.
     """
 
     def __init__(self, name: str | None, beside: "MarkerListener | None" = None) -> None:
@@ -177,6 +177,8 @@ class MarkerListener:
         self.overflowed = 0
         """Markers lost because nobody took them."""
         self.attached: MarkerChoice | None = None
+        self.last_attached: MarkerChoice | None = None
+        """It outlasts its sender, as markers that are waiting may do."""
         self._name = name
         self._device = _Device()
         self._hints: deque[Sequence[FoundStream]] = deque(maxlen=1)
@@ -185,6 +187,7 @@ class MarkerListener:
         self._waiting: deque[RawMarker] = deque(maxlen=_MOST_WAITING)
         self._reader: MarkerInlet | None = None
         self._gone: set[str] = set()
+        self._unread: set[str] = set()
         self._warned = ""
         self._stopping = False
         self._wake = threading.Event()
@@ -266,9 +269,10 @@ class MarkerListener:
             choice = choose_marker_stream(alive, self._name, *self._device)
         else:
             taken = self._beside.stream
-            choice = choose_label_stream(alive, taken, *self._device)
+            choice = choose_second_stream(alive, taken, *self._device)
             if taken and self._reader and self._reader.stream.uid == taken.uid:
                 self._reader = self.attached = None
+        self._name_unread(choice)
         if choice.stream is None:
             # A second stream does not take away the one that is already being read.
             if self._reader is None or hinted:
@@ -283,12 +287,20 @@ class MarkerListener:
                 self.subscribing = False
             self._warned = ""
             name = printable(repr(choice.stream.name))
-            if self._beside:
+            if choice.is_for_labels:
                 log.info("Ready for labels from %s", name)
             else:
                 log.info("Ready for markers from %s (%s)", name, choice.why)
-        self._reader.repeats_held_codes = choice.is_devices_own
-        self.attached = choice
+        self._reader.held_codes.is_on |= choice.is_devices_own
+        self.attached = self.last_attached = choice
+
+    def _name_unread(self, choice: MarkerChoice) -> None:
+        """Warn once of each stream, except one that is still read since it was the only one."""
+        reading = choice.stream or self.stream
+        names = {repr(x.name) for x in choice.unread if not reading or x.uid != reading.uid}
+        if names - self._unread:
+            log.warning("%s", printable(unread_note(sorted(names))))
+        self._unread = names
 
     def _listen(self) -> None:
         if self._reader is None:
@@ -341,14 +353,14 @@ class MarkedEeg(Protocol):
 class LiveMarkers:
     """A headset's markers, from a stream and a trigger channel, on the clock of its EEG.
 
-    `name` and `labels` are as `markers` and `labels` in `SourceOptions`. With no name, labels are
-    taken from a second stream too.
+    `name` and `labels` are as `markers` and `labels` in `SourceOptions`. With no name, a second
+    stream is read too.
     """
 
     def __init__(self, name: str | None, labels: Mapping[str, str] | None = None) -> None:
         self.listener = None if name and name.lower() == OFF else MarkerListener(name)
-        self._label_listener = None if name else MarkerListener(None, beside=self.listener)
-        self.listeners = [x for x in (self.listener, self._label_listener) if x]
+        self._second = None if name else MarkerListener(None, beside=self.listener)
+        self.listeners = [x for x in (self.listener, self._second) if x]
         self._label_rules = LabelRules(labels or {})
         self._duplicates = DuplicateFilter()
         self._refused = 0
@@ -373,7 +385,7 @@ class LiveMarkers:
     @property
     def dropped(self) -> int:
         """How many markers were too long, or came too fast."""
-        return self._refused + (self.listener.overflowed if self.listener else 0)
+        return self._refused + sum(listener.overflowed for listener in self.listeners)
 
     def take(self, eeg: MarkedEeg) -> list[Marker]:
         """The markers that have come since the last call, after the profile's rules."""
@@ -383,8 +395,9 @@ class LiveMarkers:
         attached = self.listener.attached
         if attached and attached.is_devices_own:
             triggers = []  # The bridge makes that stream out of the same trigger lines.
-        sent = [Marker(self._time_s(raw, eeg), raw.text) for raw in self.listener.take()]
-        sent += [Marker(self._time_s(raw, eeg), raw.text) for raw in self._take_labels()]
+        arrived = [(marker.time_s, marker.text, "trigger") for marker in triggers]
+        for way, sent in (("first", self.listener.take()), ("second", self._take_second())):
+            arrived += [(self._time_s(raw, eeg), raw.text, way) for raw in sent]
 
         # By the signal's time, so that an accelerated replay is not taken for a flood.
         now_s = local_clock() + max(eeg.lead_s, 0.0)
@@ -396,28 +409,37 @@ class LiveMarkers:
         # A fast replay's markers can come long before their samples. Its file was within the limit.
         is_replayed = eeg.is_replay and self.stream == f"{eeg.name}-markers"
         rules, markers = eeg.plan.marker_rules, []
-        for index, (time_s, text, _) in enumerate((*triggers, *sent)):
+        for time_s, text, way in arrived:
             if len(text) > MAX_MARKER_CHARACTERS:
                 self._refuse(f"are longer than {MAX_MARKER_CHARACTERS} characters")
             elif (event := rules.clean(text)) is None:
                 continue
             elif self._allowed < 1 and not is_replayed:
                 self._refuse(f"exceed {MAX_MARKERS_PER_SECOND} a second")
-            elif self._duplicates.is_duplicate(Marker(time_s, event), index < len(triggers)):
+            elif self._duplicates.is_duplicate(Marker(time_s, event), way):
                 self._warn_once(DUPLICATE_NOTE)
             else:
                 self._allowed = max(self._allowed - 1, 0.0)
                 markers.append(Marker(time_s + rules.latency_s, event))
         return markers
 
-    def _take_labels(self) -> list[RawMarker]:
-        if not (self.listener and self._label_listener):
+    def _take_second(self) -> list[RawMarker]:
+        if not (self.listener and self._second):
             return []
-        taken = self._label_listener.take()
-        first, second = self.listener.stream, self._label_listener.stream
-        if first and second and first.uid == second.uid:  # The first has just taken it over.
+        taken, choice, first = self._second.take(), self._second.last_attached, self.listener.stream
+        if not (choice and choice.stream):
             return []
-        return [raw for raw in taken if self._label_rules.label_of(raw.text)]
+        if first and first.uid == choice.stream.uid:  # The first has just taken it over.
+            return []
+        if not choice.is_for_labels:
+            return taken
+        labels = [raw for raw in taken if self._label_rules.label_of(raw.text)]
+        if len(labels) < len(taken):
+            self._warn_once(
+                f"Only labels are read from {printable(repr(choice.stream.name))}. For its other "
+                "markers, give its name to --markers."
+            )
+        return labels
 
     def _time_s(self, raw: RawMarker, eeg: MarkedEeg) -> float:
         """The stamp on the first clock that puts it near the EEG; failing that, its arrival."""

@@ -51,6 +51,8 @@ class StreamPlan(NamedTuple):
     marker_rules: MarkerRules
     channels: ChannelPlan | None = None
     """None for a replay, whose channels need no plan."""
+    is_unit_known: bool = False
+    """Whether the unit comes from what we know of the device, and not from what it declares."""
 
 
 def plan_stream(
@@ -98,6 +100,7 @@ def plan_stream(
         tuple(map(printable, plan.notes)),
         device.markers,
         plan,
+        is_unit_known=device.signal.uv_per_unit is not None,
     )
 
 
@@ -109,7 +112,8 @@ class EegReader(LiveReader):
 
     `rate_hz` is the user's, and overrules the declared and the measured rate. `last_rate_hz` is
     what this sender was read at before, and is used until the rate has been measured again. When
-    the stamps show another rate, `info` is replaced and `notes` gains a sentence.
+    the stamps show another rate, `info` is replaced and `notes` gains a sentence. `last_scale`
+    is the `scale` of this sender's previous reader.
     """
 
     rate_watch: RateWatch
@@ -121,6 +125,7 @@ class EegReader(LiveReader):
         montage: str | None = None,
         rate_hz: float | None = None,
         last_rate_hz: float | None = None,
+        last_scale: ScaleMonitor | None = None,
     ) -> None:
         """Raises `UserError` if the stream cannot be used, and `StreamLost` if it has gone."""
         self.name = stream.name
@@ -160,7 +165,7 @@ class EegReader(LiveReader):
         self._lost = False
         self._base = ClockBase(rate_hz)
         self._clock = ClockSmoother(rate_hz)
-        self._scale = ScaleMonitor(rate_hz)
+        self.scale = ScaleMonitor(rate_hz, is_unit_known=self.plan.is_unit_known, last=last_scale)
         channels = self.plan.channels
         self._decode = channels.marker_decoder() if channels else None
         capacity = min(math.ceil(_LARGEST_PULL_S * rate_hz), self._most_samples)
@@ -185,7 +190,7 @@ class EegReader(LiveReader):
 
     @property
     def rescaling(self) -> Rescaling | None:
-        return self._scale.rescaling
+        return self.scale.rescaling
 
     @property
     def backlog_s(self) -> float:
@@ -301,7 +306,7 @@ class EegReader(LiveReader):
         with np.errstate(over="ignore", invalid="ignore"):
             samples_uv = self.plan.convert(raw)
             if not self.is_replay:
-                samples_uv = self._scale.correct(samples_uv)
+                self.scale.observe(samples_uv)
                 stamps_s = self._base.move(stamps_s, self._offset.offset_s)
         held_uv = self._untimed_uv
         self._untimed_uv = np.concatenate([held_uv, samples_uv]) if len(held_uv) else samples_uv
@@ -311,12 +316,12 @@ class EegReader(LiveReader):
         return len(stamps_s)
 
     def _follow_rate(self, stamps_s: Floats) -> None:
-        """Pass the stamps on to the clock, unless the rate is in doubt."""
+        """Pass the stamps on to the clock, unless the rate or the scale is in doubt."""
         watch = self.rate_watch
         watch.push(stamps_s, time.monotonic())
         if len(stamps_s):
             self._held_stamps.append(stamps_s)
-        if watch.is_holding or not watch.rate_hz:
+        if watch.is_holding or not watch.rate_hz or self.scale.is_holding:
             return
         if watch.rate_hz != self.info.rate_hz or self.info is self._provisional_info:
             self._queue(self._clock.flush())
@@ -347,7 +352,7 @@ class EegReader(LiveReader):
         if self._decode:
             raw, self._untimed_raw = self._untimed_raw[:n_timed], self._untimed_raw[n_timed:]
             self._triggers += self._decode(raw, times_s)
-        self._backlog.append(Chunk(samples_uv, times_s))
+        self._backlog.append(Chunk(self.scale.correct(samples_uv), times_s))
         self._backlog_samples += n_timed
         while self._backlog_samples > self._most_samples and len(self._backlog) > 1:
             n_dropped = len(self._backlog.popleft().times_s)

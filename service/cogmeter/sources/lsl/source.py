@@ -11,6 +11,7 @@ from cogmeter.sources.lsl.discovery import FoundStream, Sender, choose_eeg_strea
 from cogmeter.sources.lsl.markers import LiveMarkers
 from cogmeter.sources.lsl.reader import EegReader, plan_stream
 from cogmeter.sources.rate_watch import RateWatch
+from cogmeter.sources.scale import ScaleMonitor
 
 _AHEAD_S = 1.0
 """Stamps this far ahead of the clock mean that the signal comes faster than real time."""
@@ -26,7 +27,7 @@ class LslSource(LiveSource):
         self.sender: Sender | None = None
         """Set by whoever has discovered the stream. It takes the place of `options.stream`."""
         self._markers = LiveMarkers(options.markers, options.labels)
-        self._last: tuple[FoundStream, RateWatch] | None = None
+        self._last: tuple[FoundStream, RateWatch, ScaleMonitor] | None = None
 
     @property
     def marker_stream(self) -> str | None:
@@ -64,16 +65,25 @@ class LslSource(LiveSource):
         for listener in self._markers.listeners:
             rules = plan_stream(found, options.profile, montage, options.rate_hz).marker_rules
             listener.follow(found, rules.streams, visible)
-        last_rate_hz = self._last_rate_hz(found)
-        reader = _ReaderWithMarkers(found, options, montage, last_rate_hz, self._markers)
-        self._last = found, reader.rate_watch
+        last_rate_hz, last_scale = self._last_rate_hz(found), self._last_scale(found)
+        reader = _ReaderWithMarkers(
+            found, options, montage, last_rate_hz, last_scale, self._markers
+        )
+        self._last = found, reader.rate_watch, reader.scale
         return reader
+
+    def _last_scale(self, found: FoundStream) -> ScaleMonitor | None:
+        """A sender that comes back as it was keeps its scale, even if its cap is now loose."""
+        if self._last is None:
+            return None
+        last, _, scale = self._last
+        return scale if (last.host, last.description) == (found.host, found.description) else None
 
     def _last_rate_hz(self, found: FoundStream) -> float | None:
         """A sender that restarts must not pass through its wrong rate, which ends the baseline."""
         if self._last is None:
             return None
-        last, watch = self._last
+        last, watch, _ = self._last
         if (last.sender, last.description.rate_hz) != (found.sender, found.description.rate_hz):
             return None
         # A rate that was refused is measured again once the sender has restarted.
@@ -97,9 +107,12 @@ class _ReaderWithMarkers(EegReader):
         options: SourceOptions,
         montage: str | None,
         last_rate_hz: float | None,
+        last_scale: ScaleMonitor | None,
         markers: LiveMarkers,
     ) -> None:
-        super().__init__(stream, options.profile, montage, options.rate_hz, last_rate_hz)
+        super().__init__(
+            stream, options.profile, montage, options.rate_hz, last_rate_hz, last_scale
+        )
         self._markers = markers
         self._opened_s = time.monotonic()
         self._arrivals: deque[tuple[float, float]] = deque()
