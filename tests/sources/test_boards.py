@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from cogmeter import open_recording
 from cogmeter.cli.main import app
 from cogmeter.daemon import headset
 from cogmeter.eeg import SignalInfo
@@ -238,6 +239,16 @@ def test_the_rate_that_is_given_is_set_on_an_eego_before_it_starts(mock_board):
     assert mock_board.calls[-3:] == ["prepare_session", "sampling_rate:500", "start_stream"]
     assert reader.info.rate_hz == 500
     assert not any("Hz" in note for note in reader.notes)
+
+
+def test_brainflows_file_of_an_eego_has_volts_and_triggers_too(tmp_path):
+    board, rows = board_rows("ant-neuro-ee-411", 4000, start_s=1.7e9)
+    rows[:, board.eeg_rows] *= 250e-6
+    rows[1000:1100, board.trigger_row] = 7
+    np.savetxt(tmp_path / "a.csv", rows, "%.6f", "\t")
+    recording = open_recording(tmp_path / "a.csv", board.name, ",".join(EIGHT))
+    assert next(recording.chunks()).samples_uv.std() == pytest.approx(2500, rel=0.1)
+    assert [(round(x.time_s, 2), x.text) for x in recording.markers] == [(0.5, "7")]
 
 
 def test_the_row_of_triggers_is_where_brainflow_says():

@@ -45,6 +45,15 @@ def events(recording):
     return [(round(marker.time_s, 2), marker.text) for marker in recording.markers]
 
 
+def test_a_trigger_that_gtecs_bridge_repeats_while_it_is_held_is_one_marker(xdf):
+    add_eeg(xdf, "g.USBamp-0", TIMES_S)
+    add_markers(xdf, "gHIamp-0Markers", [(s + n / 32, "5") for s in (2, 3) for n in range(4)])
+    xdf.close()
+    recording = open_recording(xdf.path)
+    assert events(recording) == [(2, "5"), (3, "5")]
+    assert any("while its trigger is held" in note for note in recording.notes)
+
+
 def test_a_gap_keeps_its_length_and_a_reset_keeps_the_order(xdf):
     times_s = TIMES_S + 0.3 * (TIMES_S >= 4)
     add_eeg(xdf, "amp", times_s + np.where(TIMES_S < 8, 500, 20))

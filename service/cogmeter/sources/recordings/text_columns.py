@@ -410,6 +410,7 @@ def _brainflow(table: TextTable, device: str | None) -> ColumnRoles:
         board.eeg_rows,
         # OpenBCI's places are only the usual ones, which its profile assumes with a note.
         () if board.profile == "openbci" else board.eeg_names,
+        units=(board.unit,) * len(board.eeg_rows),
         declared_rate_hz=board.rate_hz,
         hides_loss=family in ("ganglion", "muse"),
         device="openbci" if family == "ganglion" else board.profile,
@@ -424,5 +425,5 @@ def _brainflow(table: TextTable, device: str | None) -> ColumnRoles:
         is_counted=has_counter or family == "ganglion",
         counter=board.counter_row if has_counter else None,
         wraps_at=None if family == "unicorn" else _OPENBCI_WRAP,
-        markers=[board.marker_row] if board.marker_row < width else [],
+        markers=[x for x in (board.trigger_row, board.marker_row) if x and x < width],
     )

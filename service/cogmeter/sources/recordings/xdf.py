@@ -48,7 +48,9 @@ from cogmeter.sources.recordings.samples import (
 )
 from cogmeter.sources.stream_header import describe_header
 from cogmeter.sources.triggers import (
+    HELD_NOTE,
     RELEASE_NOTE,
+    HeldCodeFilter,
     ReleaseFilter,
     TriggerDecoder,
     code_column,
@@ -494,7 +496,9 @@ def _placed_markers(
         if about.channel_count > 1:
             label = "".join(about.labels[column : column + 1])[:40] or f"channel {column + 1}"
             notes.append(f"The markers of {stream} are taken from {label}.")
-        sent = list(_events(stream, column))
+        repeated, held_codes = list(_events(stream, column)), HeldCodeFilter(about.name)
+        sent = [x for x in repeated if not held_codes.is_repeat(x.time_s, x.text)]
+        notes += [HELD_NOTE] if len(sent) < len(repeated) else []
         found = [x for x in sent if not releases.is_release(x.time_s, x.text)]
         notes += [RELEASE_NOTE] if len(found) < len(sent) else []
         near = [
