@@ -72,6 +72,13 @@ def test_the_page_knows_which_plans_are_too_short_to_work():
     assert f"SHORTEST_BLOCK_S = {SHORTEST_BLOCK_S:g};" in page.read_text("utf-8")
 
 
+def test_a_check_starts_again_with_a_new_baseline():
+    bench = Bench(is_returning=True, with_check=True).run_to(Step.BLOCK).run_to(Step.PREPARE)
+    bench.run_to(Step.BLOCK).procedure.lose_baseline(bench.now_s)
+    assert (bench.labels[-1], bench.procedure.blocks_done) == ("undo", 0)
+    assert bench.run_to(Step.BASELINE).retakes == 2
+
+
 def test_either_level_may_come_first():
     assert {lay_out(CalibrationPlan(seed=seed))[0].level for seed in range(20)} == {"low", "high"}
 

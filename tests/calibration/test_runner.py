@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import csv
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -41,7 +42,8 @@ class Headset:
         self.pipeline.begin(INFO)
         self.wearer, self.clock, self.estimates = DemoWearer(responds=responds), SteppedClock(), []
         self.chunks = self.wearer.chunks()
-        self.subscribe = Broadcast().subscribe
+        self.broadcast = Broadcast()
+        self.subscribe = self.broadcast.subscribe
 
     def play(self, seconds):
         until_s = self.clock.time_s + seconds
@@ -52,6 +54,8 @@ class Headset:
                 float(times_s[-1]),
             )
             self.estimates += [x for x in messages if x["kind"] == "workload"]
+            for message in messages:
+                self.broadcast.publish(message)
 
     def latest(self):
         self.play(0.5)
@@ -152,6 +156,25 @@ def test_it_stops_once_the_model_works_and_that_holds_live(wear):
         assert headset.latest() == (stored.model.stem, "weak")
 
     asyncio.run(scene())
+
+
+def test_a_lost_baseline_is_taken_again_before_any_block_and_the_finished_ones_stay(wear):
+    async def scene():
+        headset = wear()
+        calibration = CalibrationRunner(headset, "Ann", PLAN, clock=headset.clock)
+        await take_part(headset, calibration, lambda x: x["blocks_done"] == 3)
+        headset.pipeline.retake_baseline()  # As the daemon does after five minutes without signal.
+        state = await take_part(headset, calibration, lambda x: x["step"] in ("paused", "block"))
+        assert (state["step"], state["has_baseline"]) == ("paused", False)
+        state = await take_part(headset, calibration)
+        result = state["calibration"]["result"]
+        assert result["outcome"] == "works"
+        assert result["evidence"]["blocks"] == state["blocks_done"]
+        return list(csv.DictReader(calibration.stored.manifest.read_text().splitlines()))
+
+    rows = asyncio.run(scene())
+    assert [n for n, row in enumerate(rows) if row["label"] == "baseline"] == [0, 4]
+    assert [len({row["session"] for row in x}) for x in (rows[:4], rows[4:], rows)] == [1, 1, 2]
 
 
 def test_a_wearer_who_does_not_respond_changes_no_model(wear):

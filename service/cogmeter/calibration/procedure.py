@@ -43,6 +43,10 @@ PAGE_TIMEOUT_S = 6.0
 ABANDONED_S = 900.0
 """A step that waits for the wearer gives up after this long."""
 _PAGE_PRESENT_S = 1.5
+_BASELINE_LOST = (
+    "The baseline no longer holds: the signal was away for too long, it has changed, or somebody "
+    "has retaken the baseline."
+)
 
 
 class Step(StrEnum):
@@ -110,6 +114,7 @@ class Procedure:
         self.plan = plan
         self.blocks = check_blocks(plan) if with_check else [] if is_returning else lay_out(plan)
         self._last_step = Step.SWITCHING if is_returning else Step.TRAINING
+        self._is_check = with_check
         self.blocks_done = 0
         self.step = Step.FIT
         self.notice: str | None = None
@@ -179,6 +184,19 @@ class Procedure:
         if self.step in TIMED:
             self._void(now_s)
             self.enter(Step.PAUSED, now_s, reason)
+
+    def lose_baseline(self, now_s: float) -> None:
+        """Goes back to the baseline, because the live pipeline has dropped the one that was taken.
+
+        The pipeline would otherwise take its new one from the blocks, hard ones included. Finished
+        blocks stay, except those of a check, which holds for one baseline only.
+        """
+        if self.has_baseline and self.step in TIMED | WAITING:
+            self._void(now_s)
+            self.has_baseline = False
+            if self._is_check:
+                self.blocks_done = 0
+            self.enter(Step.PAUSED, now_s, _BASELINE_LOST)
 
     def finish(self, now_s: float) -> None:
         """Goes to the last step, and leaves out any blocks that remain."""

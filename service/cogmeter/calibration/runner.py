@@ -65,6 +65,8 @@ log = logging.getLogger(__name__)
 Purpose = Literal["new", "returning", "train"]
 _TICK_S = 0.05
 _NO_SIGNAL = "There is no signal. Check the amplifier and its LSL program."
+_SIGNAL_LOST = "The signal was lost."
+_SIGNAL_BACK = "The signal was interrupted, and is back."
 
 
 class Clock:
@@ -280,7 +282,8 @@ class CalibrationRunner:
         # From here on, another person's model must not pass for tested, whatever the verdict.
         self._pending.append(partial(self._headset.set_wearer, self.name))
         self._pending.append(self._headset.retake_baseline)
-        self._pending.append(self._start_candidate)
+        if not self._procedure.blocks_done:  # Or else it goes on with what it has learnt.
+            self._pending.append(self._start_candidate)
 
     def keep(
         self, block: TaskBlock | None, start_s: float, stop_s: float, events: Counter[Event]
@@ -330,15 +333,23 @@ class CalibrationRunner:
             await self._pending.popleft()()
 
     async def _follow_signal(self) -> None:
+        procedure = self._procedure
         with self._headset.subscribe() as messages:
             async for message in messages:
                 if message.get("kind") == "marker":
                     continue
                 self._has_signal = message.get("state") != "no_signal"
                 if not self._has_signal:
-                    self._procedure.pause("The signal was lost.", self._clock.now_s())
-                elif has_load(message):
+                    procedure.pause(_SIGNAL_LOST, self._clock.now_s())
+                    if procedure.notice == _SIGNAL_BACK:
+                        procedure.notice = _SIGNAL_LOST
+                    continue
+                if procedure.notice == _SIGNAL_LOST:
+                    procedure.notice = _SIGNAL_BACK
+                if has_load(message):
                     self._baseline_progress = message["baseline"]
+                    if self._baseline_progress < 1:
+                        procedure.lose_baseline(self._clock.now_s())
 
     async def _begin_recording(self) -> None:
         if self._recorder:

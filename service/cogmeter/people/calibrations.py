@@ -217,11 +217,22 @@ class StoredCalibration:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["path", "subject", "session", "label", "start", "stop"])
-        for each in self.record.stretches:
-            times = f"{each.start_s:.2f}", f"{each.stop_s:.2f}"
-            writer.writerow([each.file, UNNAMED_SUBJECT, self.id, each.label, *times])
+        for number, spans in enumerate(self._sessions(), start=1):
+            session = self.id if number == 1 else f"{self.id}-{number}"
+            for each in spans:
+                times = f"{each.start_s:.2f}", f"{each.stop_s:.2f}"
+                writer.writerow([each.file, UNNAMED_SUBJECT, session, each.label, *times])
         write_private(self.manifest, text.getvalue())
         self._save()
+
+    def _sessions(self) -> list[list[RecordedSpan]]:
+        """Each baseline with the blocks that are measured against it, if there are any."""
+        sessions: list[list[RecordedSpan]] = []
+        for span in self.record.stretches:
+            if span.label == "baseline" or not sessions:
+                sessions.append([])
+            sessions[-1].append(span)
+        return [spans for spans in sessions if len(spans) > 1] or sessions
 
     def conclude(self, result: CalibrationResult) -> None:
         """Saves the verdict."""
