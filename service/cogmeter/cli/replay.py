@@ -34,12 +34,17 @@ def replay(
 ) -> None:
     """Play a recording as the LSL streams NAME (microvolts) and NAME-markers."""
     from cogmeter.daemon.service import run_until_signalled
+    from cogmeter.sources.channel_plan import UNNAMED, MontageNeeded
     from cogmeter.sources.live import printable
     from cogmeter.sources.lsl.player import Player
     from cogmeter.sources.recordings import open_recording
 
     # Outside the event loop, so that Ctrl-C need not wait for a long file to be read.
-    recording = open_recording(file, profile, montage, stream=stream, rate_hz=rate)
+    try:
+        recording = open_recording(file, profile, montage, stream=stream, rate_hz=rate)
+    except MontageNeeded as error:
+        log.warning("%s Or name them in the console's Fit check.", printable(str(error)))
+        recording = open_recording(file, profile, UNNAMED, stream=stream, rate_hz=rate)
     for note in recording.notes:
         log.warning("%s", printable(note))
     offered = file.stem if name is None else name

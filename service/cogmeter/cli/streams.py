@@ -106,7 +106,7 @@ def _assess(
         f"{len(electrodes)} electrodes: {' '.join(electrodes)}.",
         _markers(stream, visible, plan),
     )
-    if stream.prepared:  # Its scale is known, and `replay --wait` would take us for its consumer.
+    if stream.is_replay:  # Its scale is known, and `replay --wait` would take us for its consumer.
         return plan.info.device, "ready", facts + plan.notes
     state, remarks = _probe(stream, plan, profile, montage, rate_hz)
     return plan.info.device, state, facts + remarks

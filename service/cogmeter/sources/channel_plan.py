@@ -55,6 +55,10 @@ _FEWEST_NAMED = 4
 _OTHER_TYPES = ("eog", "ecg", "emg", "aux", "mag", "grad", "accelerometer", *_TRIGGER_TYPES)
 
 
+UNNAMED = ("unnamed",)
+"""As a montage, it keeps the EEG channels under their own labels, for a daemon to name."""
+
+
 class MontageNeeded(UserError):
     """Nothing says where a source's electrodes are."""
 
@@ -153,7 +157,11 @@ def plan_channels(
     triggers = [channel for channel in channels if _is_trigger(channel, profile)]
     candidates = _eeg_candidates(channels, profile)
     referred, bipolar = _pairs(candidates)
-    if montage is not None:
+    if montage is UNNAMED:
+        labels = [channel.label for channel in candidates]
+        is_distinct = all(labels) and len(set(labels)) == len(labels)
+        named = {x.label if is_distinct else f"Ch{x.column + 1}": x for x in candidates}
+    elif montage is not None:
         named = _by_montage(description, channels, candidates, montage, profile, notes)
     else:
         named = _by_label(candidates)

@@ -45,6 +45,7 @@ def fetch(getter: Callable[..., str], *arguments: str) -> str:
 
 # What an LSL stream says about itself, and what cogmeter's own streams add to that.
 
+REPLAY_SOURCE_PREFIX = "cogmeter-replay:"
 DEMO_SOURCE_PREFIX = "cogmeter-demo:"
 """Starts the source id of a demo's amplifier, which is never taken for a real headset."""
 _MOST_TAGS = 32
@@ -161,6 +162,12 @@ class FoundStream:
     @property
     def sender(self) -> Sender:
         return Sender(self.name, self.description.source_id, self.host)
+
+    @property
+    def is_replay(self) -> bool:
+        """Whether cogmeter plays it, with or without names for its electrodes."""
+        source_id = self.description.source_id
+        return self.prepared is not None or source_id.startswith(REPLAY_SOURCE_PREFIX)
 
     @property
     def is_demo(self) -> bool:

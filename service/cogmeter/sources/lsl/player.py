@@ -13,7 +13,7 @@ import numpy as np
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.process.liblsl import load_pylsl, local_clock
-from cogmeter.sources.lsl.discovery import write_signal_info
+from cogmeter.sources.lsl.discovery import REPLAY_SOURCE_PREFIX, write_signal_info
 
 _PACKET_S = 0.02
 _STOP_CHECK_S = 0.1
@@ -49,7 +49,7 @@ class Player:
         self._packet_samples = max(1, round(_PACKET_S * speed * info.rate_hz))
 
         pylsl = load_pylsl()
-        source_id = source_id or f"cogmeter-replay:{uuid.uuid4().hex[:8]}"
+        source_id = source_id or f"{REPLAY_SOURCE_PREFIX}{uuid.uuid4().hex[:8]}"
         # Doubles, since single precision would round a signal that rides on a large offset.
         eeg = pylsl.StreamInfo(
             name, "EEG", len(info.channels), info.rate_hz, pylsl.cf_double64, source_id

@@ -89,6 +89,8 @@ def plan_stream(
         )
         notes = (unused,) if profile or montage else ()
         return StreamPlan(replace(stream.prepared, rate_hz=rate_hz), np.array, notes, MarkerRules())
+    if stream.is_replay:  # It is in microvolts already, whichever profile matches.
+        description = replace(description, is_calibrated=True)
     device = load_profile(profile) if profile else match_profile(description)
     try:
         plan = plan_channels(replace(description, rate_hz=rate_hz), device, montage)
@@ -129,7 +131,7 @@ class EegReader(LiveReader):
     ) -> None:
         """Raises `UserError` if the stream cannot be used, and `StreamLost` if it has gone."""
         self.name = stream.name
-        self.is_replay = stream.prepared is not None
+        self.is_replay = stream.is_replay
         self.plan = plan_stream(stream, profile, montage, rate_hz or last_rate_hz)
         self.info, self.notes = self.plan.info, self.plan.notes
         declared_hz = stream.description.rate_hz

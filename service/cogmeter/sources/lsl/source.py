@@ -48,7 +48,7 @@ class LslSource(LiveSource):
         if found is None:
             raise StreamNotFound(seen)
         # A replay makes up a source id at every start, which says nothing of its wearer.
-        source_id = None if found.prepared else found.description.source_id
+        source_id = None if found.is_replay else found.description.source_id
         return LiveStream(
             found.name,
             found.uid,
@@ -146,5 +146,5 @@ class _ReaderWithMarkers(EegReader):
 
 def _origin_of(stream: FoundStream) -> Origin:
     if stream.prepared is None:
-        return "amplifier"
+        return "replay" if stream.is_replay else "amplifier"
     return "simulated" if stream.prepared.device == "simulated" else "replay"
