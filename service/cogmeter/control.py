@@ -35,6 +35,10 @@ class RecordingStatus:
     """How long it has been running."""
     split: str | None = None
     """Why its newest file began, such as "the montage changed". None while it has one file."""
+    signal_s: float = 0.0
+    """How much EEG has been written."""
+    silent_s: float | None = None
+    """How long ago EEG was last written; None before the first sample."""
 
 
 @dataclass(frozen=True)

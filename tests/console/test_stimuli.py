@@ -125,10 +125,20 @@ def test_a_recorded_oddball_reaches_lsl_and_its_model_reaches_the_live_view(page
     expect(model).to_contain_text("The model is live")
     assert_fits_a_phone(page)
 
-    page.get_by_role("button", name="Another run").click()
+    page.get_by_role("link", name="Live", exact=True).click()
+    expect(page.locator(".now")).to_be_visible()
+    page.get_by_role("link", name="Stimuli").click()
+    expect(model).to_contain_text("The model is live")
+    other = page.get_by_role("group", name="Target against standard")
+    other.get_by_role("button", name="Train").dblclick()
+    other.get_by_role("button", name="Use this model").click(timeout=YIELDING_MS)
+    expect(other).to_contain_text("The model is live")
+    expect(model).not_to_contain_text("The model is live")
+
+    pass_the_volume_check(page)
     page.get_by_role("button", name="Start the oddball").click()
     stop_once_scored(page, daemon, kind="erp", event="target")
-    expect(page.get_by_role("cell", name="target")).to_be_visible()
+    expect(page.get_by_role("cell", name="target")).to_be_in_viewport()
 
 
 def test_clicks_reach_the_live_view_and_escape_stops_them(page, daemon):
@@ -138,7 +148,7 @@ def test_clicks_reach_the_live_view_and_escape_stops_them(page, daemon):
     texts, _ = pull(inlet, lambda texts: len(texts) == 2)
     assert texts == ["40Hz"] * 2
     assert stop_once_scored(page, daemon, kind="assr") == "The run was stopped"
-    expect(page.get_by_role("cell", name="15 trials")).to_be_visible()
+    expect(page.get_by_role("cell", name="15 trials")).to_be_in_viewport()
 
 
 def test_stopping_closes_the_block_and_keeps_the_recording(page, daemon):
@@ -146,12 +156,14 @@ def test_stopping_closes_the_block_and_keeps_the_recording(page, daemon):
     pass_the_volume_check(page)
     page.evaluate("import('/static/audio/plans.js').then((x) => (x.ODDBALL.intervalS = 60))")
     page.get_by_label("Record the run").check()
-    page.get_by_role("button", name="Start the oddball").click()
+    page.get_by_role("button", name="Start the oddball").dblclick()
     expect(page.get_by_role("heading", name="Block 1 of 2")).to_be_visible()
     page.get_by_role("button", name="Stop").click()
     expect(page.get_by_text("too few targets")).to_be_visible()
     assert pull(inlet, lambda texts: len(texts) == 2)[0][1] == "oddball/end"
     assert list(Path(page.locator("code").text_content()).glob("*.xdf"))
+    page.get_by_role("button", name="Another run").click()
+    expect(page.get_by_role("button", name="Start the oddball")).to_be_visible()
 
 
 def test_bad_markers_are_refused_with_their_cause(page, daemon):

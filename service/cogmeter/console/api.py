@@ -17,6 +17,7 @@ The status has these fields. Those of the stream are null while none is attached
   with the history's file.
 - `recording`: null, or its `files`, `seconds`, `failure` and the pieces that a slow disk `dropped`.
   `split` says why its newest file began, if it has several.
+  `signal_s` is how much EEG it holds, and `silent_s` the seconds since any was written, or null.
 
 `/history` gives `workload` as rows of `[t, load, provisional, model]`, with a null load where it
 was withheld; `markers` as at most 2000 rows of `[t, text]`; and `results`, the newest quality
@@ -43,6 +44,7 @@ from cogmeter.kinds import KINDS
 from cogmeter.people.catalogue import model_choices, model_labels
 from cogmeter.process.liblsl import local_clock
 from cogmeter.sources.profiles import all_profiles, split_names
+from cogmeter.sources.standard_caps import STANDARD_CAPS
 
 
 def status_message(headset: HeadsetControl) -> Message:
@@ -147,7 +149,8 @@ def add_api_routes(app: web.Application, headsets: Headsets) -> None:
     async def layouts(_: web.Request) -> web.Response:
         profiles = (await asyncio.to_thread(all_profiles)).values()
         caps = {cap.name: split_names(cap.electrodes) for each in profiles for cap in each.caps}
-        return web.json_response({"layouts": dict(sorted(caps.items()))})
+        standard = {name: cap.maker for name, cap in STANDARD_CAPS.items()}
+        return web.json_response({"layouts": dict(sorted(caps.items())), "standard_caps": standard})
 
     @routes.post("/api/headsets/{id}/montage")
     async def set_montage(request: web.Request) -> web.StreamResponse:

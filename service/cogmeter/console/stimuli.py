@@ -6,12 +6,16 @@
   60 s of now, and at most 1000 a second. Without `t`, it is stamped on arrival.
 - `POST /stimuli/recording` starts recording, with an optional `subject`. It ends by itself after 30
   s without a marker.
-- `DELETE /stimuli/recording` ends it, and gives `folder`, `manifests` and `fault`.
-- `POST /stimuli/training` takes `{"manifest": "targets"}` or `"load"`, of the last run. It answers
-  when training ends, with `result` and the `model`'s name for `/model`.
+- `DELETE /stimuli/recording` ends it, and gives the run: its id `run`, `began`, `subject`,
+  `folder`, `fault` and `manifests`. Each of those has `is_training`, the last `training`'s answer
+  or its `failure`, and `is_live`: whether that very model runs now.
+- `GET /stimuli/runs` gives the finished `runs` since the daemon started, newest first.
+- `POST /stimuli/training` takes `{"manifest": "targets"}` or `"load"`, and a `run` if it is not the
+  last. It answers when training ends, with `result` and the `model`'s name for `/model`.
 - `POST /stimuli/assr` switches on `assr@0.5`, in place of any other steady-state model.
 """
 
+import asyncio
 from collections import defaultdict
 from typing import Self
 
@@ -21,7 +25,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from cogmeter.calibration.stimuli import RecordedRun
 from cogmeter.console.access import read_body
 from cogmeter.control import Headsets, headset_of
-from cogmeter.eeg import Marker
+from cogmeter.eeg import Marker, Message
 from cogmeter.errors import UserError
 from cogmeter.limits import MAX_MARKER_CHARACTERS
 from cogmeter.marker_rate import MarkerRate
@@ -56,6 +60,7 @@ class _RecordingBody(BaseModel):
 
 class _TrainingBody(BaseModel):
     manifest: str = Field(max_length=64)
+    run: str | None = Field(None, max_length=64)
 
 
 class MarkerGate:
@@ -89,7 +94,7 @@ def add_stimulus_routes(app: web.Application, headsets: Headsets) -> None:
     """Adds `/api/clock`, and the `markers` and `stimuli` routes. Shutdown ends recorded runs."""
     routes = web.RouteTableDef()
     gates = app[MARKER_GATES] = defaultdict(MarkerGate)
-    runs: dict[str, RecordedRun] = {}
+    runs: defaultdict[str, list[RecordedRun]] = defaultdict(list)
 
     @routes.get("/api/clock")
     async def clock(_: web.Request) -> web.Response:
@@ -105,8 +110,8 @@ def add_stimulus_routes(app: web.Application, headsets: Headsets) -> None:
             headset.mark_now(body.text)
         else:
             headset.mark(marker)
-        if run := runs.get(headset.id):
-            run.keep_alive()
+        if runs[headset.id]:
+            runs[headset.id][-1].on_marker(body.text)
         return web.json_response({})
 
     @routes.post("/api/headsets/{id}/stimuli/assr")
@@ -120,28 +125,41 @@ def add_stimulus_routes(app: web.Application, headsets: Headsets) -> None:
         headset = headset_of(request, headsets)
         if headset.info is None:
             raise UserError("There is no EEG to record. Connect the amplifier, then start again.")
-        if headset.id in runs and not runs[headset.id].is_over:
+        if not all(run.is_over for run in runs[headset.id]):
             raise UserError("Another page is recording a run of this headset. Stop that first.")
-        run = runs[headset.id] = RecordedRun(headset, subject)
+        runs[headset.id].append(run := RecordedRun(headset, subject))
         await run.begun()
         return web.json_response({"folder": str(run.folder)})
 
-    def last_run(request: web.Request) -> RecordedRun:
-        if (run := runs.get(request.match_info["id"])) is None:
-            raise UserError("No run of this headset has been recorded. Start one first.")
-        return run
+    def run_of(request: web.Request, run_id: str | None = None) -> RecordedRun:
+        """Without an id, the last one."""
+        for run in reversed(runs.get(request.match_info["id"], [])):
+            if run_id in (None, run.id):
+                return run
+        raise UserError("No such run of this headset has been recorded. Start one first.")
+
+    def describe(request: web.Request, run: RecordedRun) -> Message:
+        headset = headsets.get(request.match_info["id"])  # It may have left during the run.
+        return run.describe(headset.models if headset else ())
+
+    @routes.get("/api/headsets/{id}/stimuli/runs")
+    async def list_runs(request: web.Request) -> web.Response:
+        finished = [run for run in runs[headset_of(request, headsets).id] if run.is_finished]
+        kept = await asyncio.to_thread(lambda: [run for run in finished if run.folder.is_dir()])
+        return web.json_response({"runs": [describe(request, run) for run in reversed(kept)]})
 
     @routes.delete("/api/headsets/{id}/stimuli/recording")
     async def finish_recording(request: web.Request) -> web.Response:
-        return web.json_response(await last_run(request).finish())
+        await (run := run_of(request)).finish()
+        return web.json_response(describe(request, run))
 
     @routes.post("/api/headsets/{id}/stimuli/training")
     async def train(request: web.Request) -> web.Response:
         body = await read_body(request, _TrainingBody)
-        return web.json_response(await last_run(request).train(body.manifest))
+        return web.json_response(await run_of(request, body.run).train(body.manifest))
 
     async def finish_all(_: web.Application) -> None:
-        for run in list(runs.values()):
+        for run in [run for each in runs.values() for run in each]:
             await run.close()
 
     app.add_routes(routes)

@@ -98,9 +98,15 @@ class Recordings:
         if (recorder := self._recorder) is None:
             return None
         names = tuple(path.name for path in recorder.paths)
-        seconds = round(time.monotonic() - self._started_s, 1)
+        (signal_s, written_s), now_s = recorder.written, time.monotonic()
         return RecordingStatus(
-            recorder.failure, recorder.dropped, names, seconds, recorder.split_reason
+            recorder.failure,
+            recorder.dropped,
+            names,
+            seconds=round(now_s - self._started_s, 1),
+            split=recorder.split_reason,
+            signal_s=round(signal_s, 1),
+            silent_s=None if written_s is None else round(now_s - written_s, 1),
         )
 
     async def start(self, recorder: Recorder) -> None:

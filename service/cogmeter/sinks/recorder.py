@@ -83,6 +83,13 @@ class Context(NamedTuple):
     origin: str | None = None
 
 
+class WrittenSignal(NamedTuple):
+    """How much EEG is in the files, and the `time.monotonic` at which the last was written."""
+
+    signal_s: float = 0.0
+    at_s: float | None = None
+
+
 def _wearer_code(person: str | None) -> str | None:
     """The same for each of a person's files. Without the secret, no name can be tried on it."""
     if person is None:
@@ -110,6 +117,7 @@ class RecordingFiles:
 
     def __init__(self, folder: Path, headset_id: str, describe: Describe) -> None:
         self.paths: list[Path] = []
+        self.written = WrittenSignal()
         self._folder, self._id, self._describe = folder, headset_id, describe
         self._source: tuple[str, SignalInfo] | None = None
         self._file: XdfWriter | None = None
@@ -155,6 +163,8 @@ class RecordingFiles:
         file.write_numbers(self._eeg, np.asarray(chunk.samples_uv, sample_type), chunk.times_s)
         self._n_samples += len(chunk.times_s)
         self._newest_s = float(chunk.times_s[-1])
+        signal_s = self.written.signal_s + len(chunk.times_s) / self._source[1].rate_hz
+        self.written = WrittenSignal(signal_s, time.monotonic())
         if self._is_full():
             self.n_openings_used_up = self._n_openings
         if context:
@@ -321,6 +331,10 @@ class Recorder(Sink):
         """A clause on why the newest file began, or None if it is the first."""
         cause = self._files.split
         return SPLIT_REASONS[cause] if cause and len(self._files.paths) > 1 else None
+
+    @property
+    def written(self) -> WrittenSignal:
+        return self._files.written
 
     async def start(self) -> None:
         self._thread.start()

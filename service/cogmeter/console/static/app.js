@@ -4,6 +4,8 @@ import { button, card, field, notice, say } from "./lib/components.js";
 import { el } from "./lib/dom.js";
 import { MessageStream } from "./lib/messages.js";
 import { SOURCE_LABELS } from "./lib/estimate.js";
+import { clearFailures, clearFailuresOnChange, clearUnanswered } from "./lib/failures.js";
+import { ignoreRepeatedPresses } from "./lib/presses.js";
 import { startTheme } from "./lib/theme.js";
 import { VIEWS } from "./views.js";
 
@@ -58,18 +60,19 @@ function drawHeader(view, id) {
   document.title = `${view.title} · ${view.everyHeadset || view.standalone ? "" : `${id} · `}cogmeter`;
 }
 
-function contextFor(id) {
+function contextFor(id, part) {
   const messages = new MessageStream(id);
   messages.on("status", (status) => say(source, SOURCE_LABELS[status.source], "info"));
   messages.on("open", () => (link.hidden = true));
   // Either the daemon or the headset has gone, and the list tells which.
   messages.on("close", refreshHeadsets);
-  const navigate = (name) => (location.hash = hashOf(viewNamed(name), id));
-  return { api, messages, navigate, headsetId: id, path: headsetPath(id) };
+  clearFailuresOnChange(messages);
+  const navigate = (name, to) => (location.hash = hashOf(viewNamed(name), id) + (to ? `/${to}` : ""));
+  return { api, messages, navigate, part, headsetId: id, path: headsetPath(id) };
 }
 
 async function route() {
-  const [, name, wanted] = location.hash.split("/");
+  const [, name, wanted, part] = location.hash.split("/");
   const isStandalone = Boolean(viewNamed(name)?.standalone);
   document.body.classList.toggle("standalone", isStandalone);
   if (!ids || isLocked) return;
@@ -97,7 +100,7 @@ async function route() {
   }
   // The arrow keys change the picker's headset one at a time, so it keeps the focus.
   if (document.activeElement !== picker || picker.hidden) main.focus({ preventScroll: true });
-  const context = view.everyHeadset || !id ? { api } : contextFor(id);
+  const context = view.everyHeadset || !id ? { api } : contextFor(id, part);
   mine.messages = context.messages;
   const unmount = module.mount(root, context);
   mine.leave = async () => {
@@ -117,6 +120,7 @@ async function refreshHeadsets() {
     else if (!isLocked && !shown.messages?.connected) link.hidden = false;
     return;
   }
+  clearUnanswered();
   link.hidden = !(shown.messages?.isLost && found.includes(shown.id));
   // A daemon that is starting or stopping has none for a moment, which is no reason to leave the view.
   emptySinceMs = found.length ? null : (emptySinceMs ?? performance.now());
@@ -132,6 +136,8 @@ async function poll() {
 }
 
 takeTokenFromAddress();
+ignoreRepeatedPresses();
+main.addEventListener("input", clearFailures);
 startTheme(document.getElementById("theme"));
 picker.addEventListener("change", () => (location.hash = hashOf(shown.view, picker.value)));
 addEventListener("hashchange", () => (takeTokenFromAddress() ? location.reload() : route()));

@@ -3,7 +3,8 @@
 //   headsetId, path   the headset, and its API path: `api.post(`${path}/baseline`)`
 //   api               lib/api.js
 //   messages          lib/messages.js: `messages.on("workload", handler)`; handlers end with the view
-//   navigate(name)    go to another view of this headset
+//   navigate(name)    go to another view of this headset; a second argument becomes that view's `part`
+//   part              what the view should bring into sight, if anything
 // A view of `everyHeadset` gets only `api`. A `standalone` one has no header and no link in the menu,
 // and gets only `api` while its headset is absent.
 export const VIEWS = [

@@ -1,12 +1,13 @@
 // The common components of style.css. A tone is "good", "warn", "bad", "info" or "".
 import { el, setText } from "./dom.js";
+import { oneAtATime } from "./presses.js";
 
 export const card = (title, ...children) =>
   el("section", { class: "card" }, title && el("h2", {}, title), children);
 
 /** `kind` is "primary", "quiet", "danger" or "". */
 export const button = (text, onclick, kind = "") =>
-  el("button", { class: `button ${kind}`, type: "button", onclick }, text);
+  el("button", { class: `button ${kind}`, type: "button", onclick: oneAtATime(onclick) }, text);
 
 export const field = (label, input, hint) =>
   el("label", { class: "field" }, el("span", {}, label), input, hint && el("small", {}, hint));

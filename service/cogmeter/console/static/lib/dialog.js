@@ -1,6 +1,7 @@
 // Asks before a change. The browser keeps the focus in the dialog, and gives it back afterwards.
-import { button, notice, say } from "./components.js";
+import { button, notice } from "./components.js";
 import { el } from "./dom.js";
+import { sayFailure } from "./failures.js";
 
 /**
  * Resolves to what `run` gives, or to null if the user cancels. If `run` throws, the dialog says why
@@ -14,7 +15,7 @@ export function ask(parent, { title, content, action, kind = "primary", run }) {
   async function submit(event) {
     event.preventDefault();
     go.disabled = cancel.disabled = true;
-    running = run().then((result) => (dialog.close(), result), (error) => (say(problem, error.message, "bad"), null));
+    running = run().then((result) => (dialog.close(), result), (error) => (sayFailure(problem, error), null));
     await running;
     go.disabled = cancel.disabled = false;
   }

@@ -32,6 +32,10 @@ export class MessageStream {
     return this.latest.status;
   }
 
+  get hasSignal() {
+    return (this.latest.quality?.state ?? "no_signal") !== "no_signal";
+  }
+
   /** Returns the function that ends the subscription. */
   on(kind, handler) {
     const entry = { kind, handler };

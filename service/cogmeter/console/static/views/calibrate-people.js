@@ -3,15 +3,16 @@ import { badge, button, card, field, notice } from "../lib/components.js";
 import { el, sentence } from "../lib/dom.js";
 import { trustTone, VERDICT_TONES } from "../lib/estimate.js";
 import { describeRecord } from "../lib/evidence.js";
+import { oneAtATime } from "../lib/presses.js";
 
-const PLAN_FIELDS = ["blocks", "block_s", "prepare_s", "baseline_s", "span", "seed"];
+const PLAN_FIELDS = ["blocks", "block_s", "prepare_s", "baseline_s", "span", "seed", "task"];
 const FEWEST_BLOCKS_TO_WORK = 16; // As in people/calibrations.py.
 const SHORTEST_BLOCK_S = 8; // As in scoring/labels.py.
 
 /** The page's address may change the plan, as in `?blocks=8&block_s=6`. */
 export function planFromAddress() {
   const given = [...new URLSearchParams(location.search)].filter(([key]) => PLAN_FIELDS.includes(key));
-  return Object.fromEntries(given.map(([key, text]) => [key, Number(text)]));
+  return Object.fromEntries(given.map(([key, text]) => [key, key === "task" ? text : Number(text)]));
 }
 
 /** The request of a returning person. A check is offered if its blocks would count. */
@@ -60,19 +61,24 @@ export function startScreen(_, actions) {
     el("option", { value: "nback" }, "N-back"));
   const span = el("select", {}, [3, 4, 5, 6].map((n) => el("option", { value: n, selected: n === 5 }, `${n} figures`)));
   const spanField = field("Hard sequence", span, "As long as this person can just hold in mind.");
-  task.addEventListener("change", () => (spanField.hidden = task.value !== "sequence"));
-  function start(event) {
-    event.preventDefault();
-    actions.post("", { name: name.value, plan: { task: task.value, span: Number(span.value), ...planFromAddress() } });
-  }
+  const given = planFromAddress();
+  [task.value, span.value] = [given.task ?? task.value, given.span ?? span.value];
+  const showSpan = () => (spanField.hidden = task.value !== "sequence");
+  task.addEventListener("change", showSpan);
+  showSpan();
+  // A menu is empty if the address gave none of its choices. The daemon then says what is allowed.
+  const start = oneAtATime(() => actions.post("", {
+    name: name.value,
+    plan: { ...given, task: task.value || given.task, span: Number(span.value || given.span) },
+  }));
   const known = el("div");
   actions.context.api.get("/api/people").then(
     ({ people }) => known.append(people.some(isKnown)
       ? el("ul", { class: "people" }, people.filter(isKnown).map((person) => personRow(person, actions)))
       : el("p", { class: "muted" }, "Nobody is calibrated yet. After a calibration, a person needs only a new baseline and a short check each time.")),
     (error) => known.append(notice(error.message, "bad")));
-  const { blocks, block_s: blockS } = planFromAddress();
-  const isChanged = Object.keys(planFromAddress()).length > 0;
+  const { blocks, block_s: blockS } = given;
+  const isChanged = Object.keys(given).length > 0;
   return {
     node: el("div", { class: "columns start" },
       card("New calibration",

@@ -174,13 +174,16 @@ export function blockScreen(state, { report }) {
 
 export function pausedScreen(state, { next, skip }) {
   const reason = notice("");
-  say(reason, state.notice, "warn");
   const rest = state.has_baseline
     ? `${state.block.index} of ${totalOf(state)} blocks are done. The one that was interrupted will start again.`
-    : "The baseline will start again.";
+    : `The baseline will start again.${state.blocks_done ? " The blocks that are done are kept." : ""}`;
   const evidence = evidenceDisplay();
   const choices = el("div", { class: "row" }, mainButton("Continue", next), state.check && state.has_baseline && button("Skip the check", skip));
-  return { node: stage("Paused", reason, lead(rest), choices, evidence.node), update: evidence.update };
+  function update(now) {
+    say(reason, now.notice, "warn");
+    evidence.update(now);
+  }
+  return { node: stage("Paused", reason, lead(rest), choices, evidence.node), update };
 }
 
 export function onlookerScreen(state) {

@@ -1,6 +1,7 @@
 // Guided calibration. The server owns the steps: this shows its state, and says that it does.
 import { button, notice, say, stepper } from "../lib/components.js";
 import { el, loadStyle } from "../lib/dom.js";
+import { sayFailure } from "../lib/failures.js";
 import { startScreen } from "./calibrate-people.js";
 import { liveScreen, stoppedScreen, trainingScreen, verdictScreen } from "./calibrate-result.js";
 import * as task from "./calibrate-task.js";
@@ -60,7 +61,7 @@ export function mount(root, context) {
       commands++;
       show(answer);
     } catch (error) {
-      say(problem, error.message, "bad");
+      sayFailure(problem, error);
     }
   }
 

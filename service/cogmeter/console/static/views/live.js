@@ -14,6 +14,8 @@ await loadStyle(new URL("live.css", import.meta.url));
 
 const TICK_MS = 500;
 const BURST_MS = 100;
+// The cards above a response still grow for a moment after the view has opened.
+const SETTLING_MS = 1000;
 const UNLABELLED = "The stream does not name its electrodes. Name them in the Fit check.";
 const NO_MODEL = { value: null, word: "No model", tone: "", reason: "No workload model is running." };
 
@@ -38,7 +40,7 @@ function nowCard(headsetId) {
 }
 
 export function mount(root, context) {
-  const { api, messages, path, headsetId } = context;
+  const { api, messages, path, headsetId, part } = context;
   const [now, history, bands] = [nowCard(headsetId), historyCard(), bandsCard(context)];
   const [controls, connections] = [controlsCard(context), connectionsCard(context)];
   const responses = { erp: erpCard(), assr: assrCard() };
@@ -51,6 +53,7 @@ export function mount(root, context) {
     el("div", { class: "columns responses" }, responses.erp.node, responses.assr.node),
     el("div", { class: "columns" }, controls.node, bands.node, connections.node)));
   let [estimate, arrivedMs, nextDraw] = [null, 0, null];
+  let caughtUpMs = null;
 
   const isFollowed = (model) => !messages.status?.models.some((each) =>
     each.name === model && model !== leadingModel(messages.status));
@@ -72,6 +75,7 @@ export function mount(root, context) {
     for (const [kind, response] of Object.entries(responses)) {
       response.node.hidden = !messages.status.models.some((model) => model.kind === kind);
       response.tick(clockS());
+      if (kind === part && (caughtUpMs === null || performance.now() - caughtUpMs < SETTLING_MS)) response.node.scrollIntoView();
     }
   }
 
@@ -82,6 +86,7 @@ export function mount(root, context) {
     history.restore(past.workload.filter(([, , , model]) => isFollowed(model)), past.markers);
     recording.offerMarkers(past.markers.map(([, text]) => text));
     for (const result of past.results) responses[result.kind]?.add(result);
+    caughtUpMs ??= performance.now();
     draw();
   }
 

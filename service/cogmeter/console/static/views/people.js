@@ -4,6 +4,7 @@ import { badge, button, card, notice, say } from "../lib/components.js";
 import { el, loadStyle, sentence, setText } from "../lib/dom.js";
 import { leadingModel, trustTone } from "../lib/estimate.js";
 import { countBlocks, describeRecord, describeUnsaved } from "../lib/evidence.js";
+import { sayFailure } from "../lib/failures.js";
 
 await loadStyle(new URL("people.css", import.meta.url));
 
@@ -35,7 +36,7 @@ export function mount(root, { api, messages, path, headsetId }) {
       await action();
       say(outcome, done, "good");
     } catch (error) {
-      say(outcome, error.message, "bad");
+      sayFailure(outcome, error);
     }
     refresh();
   }

@@ -2,6 +2,7 @@
 import { button, notice, say } from "../lib/components.js";
 import { el, sentence } from "../lib/dom.js";
 import { choosePerson, isSamePerson, personChoice } from "../lib/person.js";
+import { oneAtATime } from "../lib/presses.js";
 import { followSittings } from "./sitting/follow.js";
 import {
   doneScreen, failedScreen, heading, nameOf, qualityNow, runningScreen, scene, steps, uncountedWarning, whose,
@@ -25,10 +26,7 @@ function ready({ person }, { context, chime, start }) {
     who.add(sitters.map((each) => each.name).filter((name) => !isSamePerson(name, person))), () => {});
   const [signal, uncounted] = [notice("Waiting for the headset."), notice("")];
   const go = el("button", { class: "button primary" }, "Start");
-  function submit(event) {
-    event.preventDefault();
-    start(who.value());
-  }
+  const submit = oneAtATime(() => start(who.value()));
   const node = scene("",
     heading("Rest for three minutes"),
     steps(),

@@ -1,7 +1,6 @@
 // The steps during and after a run.
 import { button, card, notice, progress } from "../lib/components.js";
 import { el, sentence } from "../lib/dom.js";
-import { recordingCard } from "./stimuli-training.js";
 
 // By then a click train and its response are over.
 const BETWEEN_SOUNDS_MS = 900;
@@ -50,7 +49,7 @@ export function listeningStep(plan, stop) {
   return { node, follow, tally };
 }
 
-export function resultStep({ completed, error, clockS, sounds, blocks, recording, isScored }, again, context) {
+export function resultStep({ completed, error, clockS, sounds, blocks, scoredKind }, again, runs, context) {
   const facts = [
     ["Sounds played", String(sounds)],
     ...blocks.map(({ condition, targets }, index) =>
@@ -61,8 +60,8 @@ export function resultStep({ completed, error, clockS, sounds, blocks, recording
     card(completed ? "The run is complete" : "The run was stopped",
       error && notice(error, "bad"),
       el("dl", { class: "facts" }, facts.map(([name, value]) => [el("dt", {}, name), el("dd", {}, value)]))),
-    recording && recordingCard(recording, context),
+    runs,
     el("div", { class: "row" },
-      isScored && focused(button("See the response", () => context.navigate("live"), "primary")),
+      scoredKind && focused(button("See the response", () => context.navigate("live", scoredKind), "primary")),
       focused(button("Another run", again))));
 }

@@ -3,8 +3,10 @@ import { Player } from "../audio/player.js";
 import { runPlan } from "../audio/run.js";
 import { notice, say, stepper } from "../lib/components.js";
 import { el, loadStyle } from "../lib/dom.js";
+import { sayFailure } from "../lib/failures.js";
 import { choiceStep, volumeStep } from "./stimuli-setup.js";
 import { listeningStep, resultStep } from "./stimuli-run.js";
+import { recordedRuns } from "./stimuli-training.js";
 
 await loadStyle(new URL("stimuli.css", import.meta.url));
 
@@ -13,7 +15,8 @@ const STEPS = ["Volume", "Choose", "Listen", "Result"];
 export function mount(root, context) {
   const { api, messages, path } = context;
   const recordingPath = `${path}/stimuli/recording`;
-  const [steps, body, problem, noSignal] = [el("div"), el("div"), notice(""), notice("")];
+  const [steps, body, problem, noSignal] = [el("div"), el("div", { class: "stack" }), notice(""), notice("")];
+  const runs = recordedRuns(context);
   const settings = { volumeDb: null };
   let player = null;
   let running = null;
@@ -36,11 +39,13 @@ export function mount(root, context) {
 
   function showVolume() {
     show(0, volumeStep(settings, getPlayer, showChoice));
+    body.append(runs.showAll());
   }
 
   function showChoice() {
     stop();
     show(1, choiceStep(start, showVolume));
+    body.append(runs.showAll());
   }
 
   async function finishRecording() {
@@ -56,23 +61,25 @@ export function mount(root, context) {
     // A tablet that went to sleep would stop the sound.
     const awake = navigator.wakeLock?.request().catch(() => null);
     const result = {};
+    let failure = null;
     try {
       if (measure) await api.post(`${path}/stimuli/assr`);
       if (record) await api.post(recordingPath, subject ? { subject } : {});
       isRecording = Boolean(record);
       Object.assign(result, await runPlan(plan, { player, api, path, signal, onStep: listening.follow }));
     } catch (error) {
-      result.error = error.message;
+      [failure, result.error] = [error, error.message];
     }
     result.recording = await finishRecording().catch((error) => void (result.error ??= error.message));
-    result.isScored = measure ?? messages.status?.models.some((model) => model.kind === "erp");
+    const isScored = measure ?? messages.status?.models.some((model) => model.kind === "erp");
+    result.scoredKind = isScored && (measure ? "assr" : "erp");
     (await awake)?.release();
     running = null;
     if (result.error && !result.recording && !listening.tally.sounds) {
       showChoice();
-      say(problem, result.error, "bad");
+      sayFailure(problem, failure ?? { message: result.error });
     } else {
-      show(3, resultStep({ ...result, ...listening.tally }, showChoice, context));
+      show(3, resultStep({ ...result, ...listening.tally }, showChoice, result.recording && runs.showOne(result.recording), context));
     }
   }
 
@@ -83,8 +90,8 @@ export function mount(root, context) {
   };
   addEventListener("keydown", onKey);
   addEventListener("pagehide", onLeave);
-  messages.on("status", ({ stream }) =>
-    say(noSignal, stream ? "" : "No EEG is coming in. Sounds still play, but nothing is measured.", "warn"));
+  messages.on("quality", () =>
+    say(noSignal, messages.hasSignal ? "" : "No EEG is coming in. Sounds still play, but nothing is measured.", "warn"));
 
   root.append(el("div", { class: "stack stimuli" },
     el("div", { class: "row spread" }, el("h1", {}, "Stimuli"), steps), noSignal, problem, body));

@@ -3,6 +3,7 @@ import { download } from "../lib/api.js";
 import { button, card, notice, say } from "../lib/components.js";
 import { ask } from "../lib/dialog.js";
 import { el, loadStyle } from "../lib/dom.js";
+import { sayFailure } from "../lib/failures.js";
 import { isSamePerson, takeChosenPerson } from "../lib/person.js";
 import { careSection, notesCard, today } from "./trend/care.js";
 import { indicatorCard, legend } from "./trend/charts.js";
@@ -14,6 +15,7 @@ await loadStyle(new URL("trend.css", import.meta.url));
 const TONES = { steady: "good", learning: "info", empty: "info" };
 // A page that is left open must not stay green after the sittings have stopped.
 const RELOAD_MS = 10 * 60000;
+const RETRY_MS = 5000;
 const SLOWING = "When the brain’s rhythms become slower, the ratio, delta and theta go up, and the other three go down.";
 
 const listCard = (title, lines) => lines.length > 0 && card(title,
@@ -56,7 +58,7 @@ export function mount(root, { api, messages, navigate, path }) {
   const picker = el("select", { "aria-label": "Person", hidden: true, onchange: pick });
   const saver = (text, route, extension, kind) => button(text, () =>
     download(`${path}/trend/${route}${query()}`, `cogmeter ${person} ${today()}.${extension}`)
-      .catch((error) => say(problem, error.message, "bad")), kind);
+      .then(() => say(problem, ""), (error) => sayFailure(problem, error)), kind);
   const savers = [saver("Save the report", "report", "html", "primary"), saver("Export CSV", "export", "csv")];
   for (const each of [...savers, care.node]) each.hidden = true;
   page.append(
@@ -85,7 +87,7 @@ export function mount(root, { api, messages, navigate, path }) {
       if (!page.contains(document.activeElement)) outcome.focus(); // Its button has gone.
       return true;
     } catch (error) {
-      say(outcome, error.message, "bad");
+      sayFailure(outcome, error);
       return false;
     }
   }
@@ -140,6 +142,7 @@ export function mount(root, { api, messages, navigate, path }) {
       // One person's charts must not stand under another's name. A restore may be the remedy.
       [body.hidden, care.node.hidden] = [true, false];
       say(problem, error.message, "bad");
+      setTimeout(() => mine === loads && load(), RETRY_MS);
     }
   }
 

@@ -2,6 +2,7 @@
 import { badge, button, card, notice, progress, say } from "../../lib/components.js";
 import { el, setText } from "../../lib/dom.js";
 import { isTracked } from "../../lib/estimate.js";
+import { sayFailure } from "../../lib/failures.js";
 
 const FIXED = "The load is measured against the baseline.";
 const TRACKED = "The load is measured from a zero point that starts at the baseline, and is then tracked. Drift is how far it has moved, where 1 is the distance from low to high.";
@@ -26,7 +27,16 @@ export function controlsCard({ api, messages, path }) {
     (isAsking ? cancel : retake).focus();
   }
 
-  function describeSwitch({ models, wearer }) {
+  let switched = null;
+  // Another page, or a calibration, may change the model again.
+  messages.on("status", ({ t, models }) => {
+    if (!(t > switched?.t) || models.some(({ name }) => name === switched.name)) return;
+    if (outcome.matches(".good")) say(outcome, "");
+    switched = null;
+  });
+
+  function describeSwitch({ t, models, wearer }) {
+    switched = { t, name: models.at(-1).name };
     const goesOn = models.at(-1).name.endsWith("-learnt") && !choice.value.includes("-learnt");
     return `Now using ${choice.selectedOptions[0].text}${goesOn ? `, with what it has learnt from ${wearer}` : ""}.`;
   }
@@ -35,7 +45,7 @@ export function controlsCard({ api, messages, path }) {
     try {
       say(outcome, done(await api.post(`${path}/${name}`, body)), "good");
     } catch (error) {
-      say(outcome, error.message, "bad");
+      sayFailure(outcome, error);
     }
   }
 

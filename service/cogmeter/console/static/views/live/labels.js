@@ -3,6 +3,7 @@ import { badge, button, card, notice, say } from "../../lib/components.js";
 import { el, minutesAndSeconds, setText } from "../../lib/dom.js";
 import { leadingModel } from "../../lib/estimate.js";
 import { countBlocks, describeUnsaved, LEVEL_WORDS, recordDisplay } from "../../lib/evidence.js";
+import { sayFailure } from "../../lib/failures.js";
 import { checkGuide } from "./check.js";
 
 const LABELS = {
@@ -50,7 +51,7 @@ export function labelsCard(context) {
       say(outcome, "");
       return true;
     } catch (error) {
-      say(outcome, error.message, "bad");
+      sayFailure(outcome, error);
       return false;
     }
   }
@@ -99,7 +100,9 @@ export function labelsCard(context) {
   function onKey(event) {
     if (event.repeat || event.ctrlKey || event.metaKey || event.altKey || node.hidden) return;
     if (event.target.matches("select, textarea, input:not([type=checkbox])")) return;
-    buttons.find((each) => LABELS[each.dataset.label].key === event.key?.toUpperCase())?.click();
+    // Not through the button, which would drop a label while its last one is on its way.
+    const pressed = buttons.find((each) => LABELS[each.dataset.label].key === event.key?.toUpperCase());
+    if (pressed && !pressed.disabled) send(pressed.dataset.label);
   }
 
   const node = el("div", { class: "lead labels", hidden: true },

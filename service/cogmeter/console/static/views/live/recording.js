@@ -2,8 +2,10 @@
 import { download, storedToken, urlOf } from "../../lib/api.js";
 import { badge, button, card, notice, say } from "../../lib/components.js";
 import { el, minutesAndSeconds, setText } from "../../lib/dom.js";
+import { sayFailure } from "../../lib/failures.js";
 
 const REFRESH_MS = 2000;
+const SILENT_S = 2;
 const OFFERED_MARKERS = 6;
 const OWN_MARKERS = /^(label|calibration|oddball)\//;
 
@@ -15,7 +17,7 @@ async function attempt(outcome, action) {
     await action();
     say(outcome, "");
   } catch (error) {
-    say(outcome, error.message, "bad");
+    sayFailure(outcome, error);
   }
 }
 
@@ -106,8 +108,9 @@ export function recordingCards(context) {
     toggle.classList.toggle("danger", isOn);
     if (recording?.failure) say(state, "Stopped", "bad");
     else if (!isOn) say(state, "Off");
-    else if (recording.files.length) say(state, `Recording ${minutesAndSeconds(recording.seconds)}`, "good");
-    else say(state, "Waiting for signal", "warn");
+    else if (recording.silent_s === null) say(state, "Waiting for signal", "warn");
+    else if (recording.silent_s > SILENT_S) say(state, `No signal · ${minutesAndSeconds(recording.signal_s)} saved`, "warn");
+    else say(state, `Recording ${minutesAndSeconds(recording.signal_s)}`, "good");
     // It stays after the stop, beside the list of files.
     if (recording) say(split, recording.split && `The recording was split, because ${recording.split}. Each of its ${recording.files.length} files has its own report.`, "warn");
     say(failure, recording?.failure && `Writing has stopped: ${recording.failure}. What was written is kept.`, "bad");
@@ -129,10 +132,14 @@ export function recordingCards(context) {
     event.preventDefault();
     const name = text.value.trim();
     if (!name) return;
+    text.value = "";
+    text.blur(); // The keys of the labels work only outside a field.
     attempt(outcome, async () => {
-      await mark(name);
+      await mark(name).catch((error) => {
+        text.value ||= name;
+        throw error;
+      });
       offerMarkers([name]);
-      if (text.value.trim() === name) text.value = "";
     });
   }
 
@@ -142,6 +149,7 @@ export function recordingCards(context) {
       el("form", { onsubmit: submit }, text, el("button", { class: "button" }, "Mark")), again, outcome),
     past.node);
   messages.on("status", show);
+  messages.on("close", () => isOn && say(state, "Not known", "warn"));
   messages.on("open", past.refresh);
   const timer = setInterval(past.refresh, REFRESH_MS);
   return { node, offerMarkers, destroy: () => clearInterval(timer) };

@@ -2,6 +2,7 @@
 import { Chime } from "../../audio/chime.js";
 import { notice, say } from "../../lib/components.js";
 import { el, loadStyle } from "../../lib/dom.js";
+import { sayFailure } from "../../lib/failures.js";
 
 await loadStyle(new URL("../sitting.css", import.meta.url));
 
@@ -48,7 +49,7 @@ export function followSittings(root, context, screens, ...notes) {
       say(problem, "");
       follow(answer);
     } catch (error) {
-      say(problem, error.message, "bad");
+      sayFailure(problem, error);
     }
   }
 

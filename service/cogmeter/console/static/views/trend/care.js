@@ -3,6 +3,7 @@ import { download } from "../../lib/api.js";
 import { button, card, field, notice, say } from "../../lib/components.js";
 import { ask } from "../../lib/dialog.js";
 import { el } from "../../lib/dom.js";
+import { oneAtATime } from "../../lib/presses.js";
 import { sittingList } from "./sittings.js";
 
 /** Swedish dates are ISO 8601, and `toISOString` would give the date in UTC. */
@@ -13,15 +14,8 @@ const folded = (title, ...children) =>
 
 /** While `run` works, the form cannot be sent again. */
 function form(view, outcome, fields, action, run) {
-  const go = el("button", { class: "button" }, action);
-  async function submit(event) {
-    event.preventDefault();
-    if (go.ariaDisabled === "true") return;
-    go.ariaDisabled = "true";
-    await view.change(outcome, run);
-    go.ariaDisabled = "false";
-  }
-  return el("form", { class: "row", onsubmit: submit }, fields, go);
+  const submit = oneAtATime(() => view.change(outcome, run));
+  return el("form", { class: "row", onsubmit: submit }, fields, el("button", { class: "button" }, action));
 }
 
 export function notesCard(view) {

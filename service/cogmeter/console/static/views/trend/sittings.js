@@ -42,6 +42,7 @@ function details({ source, theta_alpha_ratio: ratio, peak_alpha_hz: peakHz, devi
 export function sittingList(view, { perPage, without = [] }) {
   const [rows, position, outcome] = [el("ul", { class: "rows" }), el("span", { role: "status" }), notice("")];
   const [newer, older] = [button("Newer", () => turn(first - perPage)), button("Older", () => turn(first + perPage))];
+  newer.dataset.repeats = older.dataset.repeats = "";
   const day = el("input", { type: "date", onchange: goToDay });
   const pager = el("div", { class: "row" }, newer, older, position, el("label", { class: "row" }, "Go to a date", day));
   let [sittings, whose, first] = [[], null, 0];
