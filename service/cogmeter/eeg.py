@@ -14,6 +14,17 @@ Message: TypeAlias = dict[str, Any]
 """An estimate or a quality report, ready for strict JSON. `kind` names its topic."""
 
 
+class AuxiliaryChannel(NamedTuple):
+    """A channel beside the EEG that is not scored: another sensor, or a report of contact."""
+
+    label: str
+    type: str
+    """`ECG`, `EOG`, `EMG` or `AUX`; or a measure of contact in `dsp.contact.CONTACT_RANGES`."""
+    unit: str = ""
+    electrode: str | None = None
+    """The electrode whose contact it reports."""
+
+
 @dataclass(frozen=True)
 class SignalInfo:
     """What a source delivers, once its profile has picked and named the electrodes.
@@ -30,6 +41,8 @@ class SignalInfo:
         The magnitude in µV at which the amplifier clips, where known.
     bandwidth_hz
         The highest frequency that the device passes, where that is below what its rate allows.
+    auxiliary
+        The channels that are not EEG. A chunk may have a column for each, after the electrodes.
     """
 
     channels: tuple[str, ...]
@@ -37,6 +50,12 @@ class SignalInfo:
     device: str = "generic"
     rail_uv: float | None = None
     bandwidth_hz: float | None = None
+    auxiliary: tuple[AuxiliaryChannel, ...] = ()
+
+    @property
+    def n_columns(self) -> int:
+        """The electrodes and the auxiliary channels together."""
+        return len(self.channels) + len(self.auxiliary)
 
 
 class Chunk(NamedTuple):
@@ -45,7 +64,8 @@ class Chunk(NamedTuple):
     Parameters
     ----------
     samples_uv
-        (n_samples, n_channels) in µV, with columns in the order of `SignalInfo.channels`.
+        (n_samples, n_channels) in µV, with columns in the order of `SignalInfo.channels`. Those of
+        `SignalInfo.auxiliary` may follow, in their own units.
     times_s
         (n_samples,) in seconds, as float64 and free of packet jitter. Any origin will do.
     """

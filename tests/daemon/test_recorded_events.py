@@ -25,7 +25,7 @@ from cogmeter.daemon.home import Home
 from cogmeter.daemon.outputs import DaemonContext, Outputs
 from cogmeter.daemon.settings import HeadsetSettings, Settings
 from cogmeter.daemon.worker import Control
-from cogmeter.eeg import Chunk, Marker, SignalInfo
+from cogmeter.eeg import AuxiliaryChannel, Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.models.manifest import PersonRef
 from cogmeter.people.history import History
@@ -35,6 +35,7 @@ from cogmeter.review.page import write_report
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.sinks import recorder
 from cogmeter.sinks.mqtt.address import parse_broker
+from cogmeter.sources.channel_plan import contact_channel
 from cogmeter.sources.live import LIVE_SOURCES, LiveReader, LiveSource
 from cogmeter.sources.simulator import SimulatedWearer
 from support.mosquitto import Mosquitto, Subscriber
@@ -73,6 +74,7 @@ class Session:
     def __init__(self, control, outputs):
         self.control, self.published, self.n_samples = control, [], 0
         self.start_s = local_clock()
+        self.auxiliary = []
         self._outputs = outputs
         self._wearer = SimulatedWearer(INFO.channels, 125.0, load=lambda t: float(t % 20 > 10))
 
@@ -89,7 +91,8 @@ class Session:
             self.control.mark(Marker(self.now_s - late_s, marker))
         for _ in range(round(seconds * 125 / 47)):  # Chunks that never fit the hops.
             times_s = self.now_s + np.arange(47) / 125
-            Feed.chunks.put(Chunk(self._wearer.read(47).astype(np.float32), times_s))
+            samples = np.hstack([self._wearer.read(47), np.tile(self.auxiliary, (47, 1))])
+            Feed.chunks.put(Chunk(samples.astype(np.float32), times_s))
             self.n_samples += 47
         loop, done = asyncio.get_running_loop(), asyncio.Event()
         Feed.chunks.put(lambda: loop.call_soon_threadsafe(done.set) and None)
@@ -371,3 +374,27 @@ def test_the_stored_sample_of_format_2_gives_its_published_levels_as_csv():
     assert [float(x["load"]) for x in rows] == pytest.approx(
         [x["load"] for x in published], abs=1e-3
     )
+
+
+def test_a_recording_keeps_the_auxiliary_channels_and_still_reproduces(live, monkeypatch):
+    auxiliary = contact_channel("CQ", "F4"), AuxiliaryChannel("Heart <1>", "ECG", "mV")
+    monkeypatch.setattr(Feed, "info", replace(INFO, auxiliary=auxiliary))
+
+    async def scenario(session, control):
+        session.auxiliary = [0, 1.5]
+        await session.play(2)
+        session.auxiliary = [4, 1.5]
+        await session.play(5)
+        await control.start_recording()
+        await session.play(3)
+        session.auxiliary = [0, 1.5]
+        await session.play(4)
+        return await control.stop_recording()
+
+    session, (path,) = live(scenario)
+    assert assert_reproduces(path, session.published)[-1]["quality"] < 0.9
+    eeg = streams(path)["EEG"]
+    last = eeg["info"]["desc"][0]["channels"][0]["channel"][-1]
+    assert [last[x] for x in ("label", "type", "unit")] == [["Heart <1>"], ["ECG"], ["mV"]]
+    assert set(eeg["time_series"][:, -1]) == {1.5}
+    assert cogmeter.open_recording(path).info.channels == INFO.channels

@@ -53,7 +53,8 @@ from cogmeter import Pipeline, SignalInfo, load_model
 pipeline = Pipeline([load_model("workload")])
 channels = "Fp1 Fp2 F3 F4 F7 F8 T7 T8 C3 C4 P7 P8 P3 P4 O1 O2 Fz Cz Pz".split()
 pipeline.begin(SignalInfo(tuple(channels), 500))
-messages = pipeline.push(np.random.default_rng(0).normal(0, 5, (3000, 19)), np.arange(3000) / 500)
+samples_uv = np.random.default_rng(0).normal(size=(3000, 19)).cumsum(axis=0)
+messages = pipeline.push(samples_uv, np.arange(3000) / 500)
 assert messages[-1]["state"] == "ok"
 print(*{"scipy", "mne", "sklearn", "torch", "onnx", "matplotlib"} & set(sys.modules))
 """

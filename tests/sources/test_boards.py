@@ -328,6 +328,22 @@ def test_another_daemon_takes_the_outlet_of_a_real_board_for_an_amplifier():
     assert found.description.units == ("microvolts", "microvolts")
 
 
+def test_a_board_brings_its_other_sensors_after_the_electrodes(tmp_path):
+    board, rows = board_rows("synchroni-trio-3-channels", 1000)
+    ((_, ecg_row),) = board.sensor_rows
+    rows[:, ecg_row] = np.arange(1000)
+    options = BoardOptions(**playback(tmp_path / "a.csv", board.name, rows))
+    source = create_source(None, None, "off", board=options)
+    try:
+        reader = source.open(source.find(), "EOG,Cz")
+        samples = reader.read(100, PATIENCE_S).samples_uv
+    finally:
+        source.stop()
+    assert [x.type for x in reader.info.auxiliary] == ["EOG", "ECG"]
+    wanted = rows[: len(samples), [*board.eeg_rows[::-1], ecg_row]]
+    np.testing.assert_allclose(samples, wanted, atol=1e-5)
+
+
 def test_real_eeg_played_back_gives_the_loads_of_score(shared_data, tmp_path):
     electrodes = list(find_board("cyton").eeg_names)
     raw = mne.io.read_raw_edf(shared_data / "arithmetic" / "s00-rest.edf", verbose="error")

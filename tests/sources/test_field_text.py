@@ -72,7 +72,8 @@ def test_emotivpro_markers_from_software_and_hardware(read):
     assert recording.markers[2].duration_s == pytest.approx(1, abs=1e-3)
     assert (recording.info.device, recording.info.rate_hz) == ("emotiv", 128)
     np.testing.assert_array_equal(samples_uv(recording), EEG_UV[:, :5])
-    assert noted(recording, r"OriginalTimestamp, EEG.Counter, MarkerType, CQ.\* \(5\), POW.AF3")
+    assert noted(recording, r"OriginalTimestamp, EEG.Counter, MarkerType, POW.AF3")
+    assert noted(recording, "reports contact in CQ.AF3, CQ.T7, CQ.Pz, CQ.T8 and 1 more")
     assert noted(recording, "gives twice.*: 1")
     assert noted(recording, "filled in.*: 1")
 

@@ -223,10 +223,10 @@ def test_streams_does_not_take_the_wait_for_a_rate_for_silence(monkeypatch):
 # Quality.
 
 
-@pytest.mark.parametrize(("noise_uv", "is_usable"), [(0.01, False), (5, True)])
-def test_hum_with_nothing_under_it_is_not_signal(noise_uv, is_usable):
+@pytest.mark.parametrize(("step_uv", "is_usable"), [(0.005, False), (2, True)])
+def test_hum_with_nothing_under_it_is_not_signal(step_uv, is_usable):
     times_s = np.arange(8 * 250) / 250
-    samples_uv = np.random.default_rng(0).normal(0, noise_uv, (len(times_s), 4))
+    samples_uv = np.random.default_rng(0).normal(0, step_uv, (len(times_s), 4)).cumsum(axis=0)
     samples_uv += 500 * np.sin(2 * np.pi * 50 * times_s)[:, None]
     preprocessor = Preprocessor(SignalInfo(("Fz", "Cz", "Pz", "Oz"), 250), 60, None)
     *_, hop = preprocessor.push(samples_uv, times_s)

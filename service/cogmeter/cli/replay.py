@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -63,9 +64,8 @@ def replay(
                 log.info("Waiting for a consumer")
             longest_s = math.inf if wait else _DISCOVERY_S
             await player.in_thread(lambda: player.wait_for_consumer(longest_s))
-            await player.in_thread(
-                lambda: player.play(recording.chunks, recording.markers, loop=loop)
-            )
+            chunks = partial(recording.chunks, contact=True)
+            await player.in_thread(lambda: player.play(chunks, recording.markers, loop=loop))
             log.info("The recording has ended.")
 
     run_until_signalled(play())

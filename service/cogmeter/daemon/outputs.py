@@ -186,7 +186,7 @@ def build_recorder(folder: Path, headset_id: str) -> Recorder:
 
 def describe_signal(info: SignalInfo) -> str:
     """The `<desc>` element that a replay of a signal would have, as XML."""
-    stream_info = load_pylsl().StreamInfo("recording", "EEG", len(info.channels), source_id="")
+    stream_info = load_pylsl().StreamInfo("recording", "EEG", info.n_columns, source_id="")
     device = "".join(filter(str.isprintable, info.device))  # XML cannot hold control codes.
     write_signal_info(stream_info, replace(info, device=device))
     (desc,) = ElementTree.fromstring(stream_info.as_xml()).findall("desc")

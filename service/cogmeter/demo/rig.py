@@ -71,7 +71,8 @@ def recorded_amplifier(
     for note in recording.notes:
         log.warning("%s", note)
     caption = f"a replay of {path.name}"
-    return Amplifier("replay", caption, recording.info, recording.chunks, recording.markers)
+    chunks = partial(recording.chunks, contact=True)
+    return Amplifier("replay", caption, recording.info, chunks, recording.markers)
 
 
 async def run_demo(

@@ -2,7 +2,8 @@
 
 `Preprocessor` is the one signal path, of the live `Pipeline` and of all training. It cuts the
 signal into hops (`HopCutter`), replaces lost values (`LossMask`), resamples and filters
-(`dsp.filters`), removes blinks (`dsp.blinks`) and finds artefacts (`dsp.quality`).
+(`dsp.filters`), removes blinks (`dsp.blinks`) and finds artefacts (`dsp.quality`) and
+electrodes that are off the head (`dsp.contact`).
 """
 
 from collections import deque
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cogmeter.dsp.blinks import BlinkRemover
+from cogmeter.dsp.contact import NoiseDetector, ReportedContact
 from cogmeter.dsp.filters import (
     HOP_S,
     HOP_SAMPLES,
@@ -23,7 +25,14 @@ from cogmeter.dsp.filters import (
     notches,
     raw_samples_before_hop,
 )
-from cogmeter.dsp.quality import MOVEMENT, ArtefactDetector, HopQuality, contact_faults
+from cogmeter.dsp.quality import (
+    CONTACT,
+    MOVEMENT,
+    NOISE,
+    ArtefactDetector,
+    HopQuality,
+    contact_faults,
+)
 from cogmeter.eeg import Bools, Chunk, Floats, SignalInfo
 
 JITTER_S = 0.03
@@ -34,6 +43,7 @@ LARGEST_REAL_UV = 1e7
 _SHORTEST_ZERO_RUN = 8  # muse-lsl fills a lost packet with 12 zeros
 _HIGH_PASS_HZ = 0.5
 _MUSCLE_BAND_HZ = (28.0, 90.0)
+_UNNOTICED_NOISE_S = 3.0
 _HOP_MEAN = np.full(HOP_SAMPLES, 1 / HOP_SAMPLES)
 
 
@@ -216,7 +226,7 @@ class Preprocessor:
     def resume(self, info: SignalInfo) -> None:
         """Goes on after a break with the same electrodes, at any rate, and keeps the baseline."""
         self._info = info
-        self._cutter = HopCutter(info.rate_hz, len(info.channels))
+        self._cutter = HopCutter(info.rate_hz, info.n_columns)
         self._restart_filters()
 
     def retake_baseline(self) -> None:
@@ -245,9 +255,11 @@ class Preprocessor:
     def push(self, samples_uv: Floats, times_s: Floats) -> Iterator[Hop | Break]:
         """Adds a chunk of any size. A hop comes out one hop late, since blink removal looks ahead.
 
-        The raw samples are (n_samples, n_channels), and their times (n_samples,). A `Break` comes
-        out wherever the filters had to start again.
+        The raw samples are (n_samples, n_channels), with or without the auxiliary channels, and
+        their times (n_samples,). A `Break` comes out wherever the filters had to start again.
         """
+        if len(times_s) and (n_absent := self._info.n_columns - samples_uv.shape[1]):
+            samples_uv = np.hstack([samples_uv, np.full((len(times_s), n_absent), np.nan)])
         for piece in self._cutter.cut(samples_uv, times_s):
             if isinstance(piece, Break):
                 self._restart_filters()
@@ -260,13 +272,16 @@ class Preprocessor:
         self._resampler = HopResampler(self._info.rate_hz)
         self._filter = CausalFilter(self._sections)
         self._muscle_filter = CausalFilter(butterworth(3, *_MUSCLE_BAND_HZ))
+        self._contact = ReportedContact(self._info)
+        self._noise = NoiseDetector(len(self._info.channels))
         self._blinks.restart()
         self._waiting: _PendingHop | None = None
         self._recent_movement: deque[Bools | None] = deque(maxlen=2 * HOPS_PER_SECOND)
         self._n_hops = 0
 
     def _preprocess(self, raw: Chunk) -> Hop | None:
-        repaired_uv, lost = self._mask.apply(raw.samples_uv)
+        n_channels = len(self._info.channels)
+        repaired_uv, lost = self._mask.apply(raw.samples_uv[:, :n_channels])
         resampled_uv, times_s = self._resampler.apply(Chunk(repaired_uv, raw.times_s))
         filtered_uv = self._filter.apply(resampled_uv)
         fast_uv = np.sqrt(_HOP_MEAN @ self._muscle_filter.apply(filtered_uv) ** 2)
@@ -274,6 +289,8 @@ class Preprocessor:
         faults = contact_faults(
             repaired_uv, lost, resampled_uv, has_muscle, self._info.rail_uv, filtered_uv
         )
+        faults[CONTACT] = self._contact.push(raw.samples_uv[:, n_channels:])
+        faults[NOISE] = self._noise.push(filtered_uv, np.logical_or.reduce(faults) | has_muscle)
         out_of_contact = np.logical_or.reduce(faults)
         waiting, self._waiting = (
             self._waiting,
@@ -300,6 +317,8 @@ class Preprocessor:
             self._gathered_s += HOP_S
             self._artefacts.learn(quality, measured.fast_uv, swing_uv)
             self._blinks.learn()
+        elif 0 < self._gathered_s <= _UNNOTICED_NOISE_S and quality.faults[NOISE].any():
+            self._artefacts.forget()  # Limits learnt from quiet noise would take EEG for muscle.
         self._n_hops += 1
         return Hop(
             samples_uv=samples_uv,

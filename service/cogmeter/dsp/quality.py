@@ -11,6 +11,8 @@
   over 400 µV.
 - scale: from the start, most electrodes have both too much fast and too much slow signal, or all
   are nearly flat but not constant.
+- contact: the device itself reports that the electrode has none.
+- noise: it holds noise with no EEG in it. `dsp.contact` finds this and the one before.
 
 A hop can spare a third of its electrodes for bad contact, and two (an eighth of a large cap) for
 muscle or movement. A headset with fewer than six can spare one. With more, the hop enters neither
@@ -29,8 +31,8 @@ from cogmeter.eeg import Bools, Floats
 
 # Faults of single electrodes.
 
-FAULTS = ("missing", "flat", "railing", "mains", "muscle", "movement", "scale")
-MISSING, FLAT, RAILING, MAINS, MUSCLE, MOVEMENT, SCALE = range(len(FAULTS))
+FAULTS = ("missing", "flat", "railing", "mains", "muscle", "movement", "scale", "contact", "noise")
+MISSING, FLAT, RAILING, MAINS, MUSCLE, MOVEMENT, SCALE, CONTACT, NOISE = range(len(FAULTS))
 
 _LOST_SHARE = 0.2  # one lost Muse packet passes
 _FLAT_UV = 0.5  # peak to peak; amplifier noise alone is more
@@ -149,8 +151,10 @@ ADVICE = {
     "muscle": "relax the jaw, neck and forehead",
     "movement": "keep still, and secure the cap and cables",
     "scale": SCALE_ADVICE,
+    "contact": "wet or reseat the electrode until the device reports contact",
+    "noise": "there is no EEG in it; put the electrode on the skin, and check the reference",
 }
-_NAMED_ELECTRODES = 6
+_NAMED_ELECTRODES, _NAMED_OFF_HEAD = 6, 16
 _RAISED = 0.65  # of the limit for muscle
 _OUTLIER_UV, _OUTLIER_RATIO = 15.0, 6.0
 _MUSCLE_CEILING_UV, _MOVEMENT_CEILING_UV = 25.0, 400.0
@@ -263,7 +267,10 @@ class ArtefactDetector:
     def _describe(self, faults: Bools) -> str:
         worst = int(faults.sum(axis=1).argmax())
         names = [name for name, found in zip(self._channels, faults[worst], strict=True) if found]
-        where = ", ".join(names) if len(names) <= _NAMED_ELECTRODES else f"{len(names)} electrodes"
+        # Electrodes that are off the head have to be seen to one by one.
+        most_named = _NAMED_OFF_HEAD if worst in (CONTACT, NOISE) else _NAMED_ELECTRODES
+        where = ", ".join(names) if len(names) <= most_named else f"{len(names)} electrodes"
         if worst == SCALE:
             return f"the amplitude is implausible on {where} alike: {SCALE_ADVICE}"
-        return f"{FAULTS[worst]} on {where}: {ADVICE[FAULTS[worst]]}"
+        fault = "no contact" if worst == CONTACT else FAULTS[worst]
+        return f"{fault} on {where}: {ADVICE[FAULTS[worst]]}"

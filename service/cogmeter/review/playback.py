@@ -229,7 +229,7 @@ class Playback:
     def _chunks(self, bar: Progress) -> Iterator[Chunk]:
         task = bar.add_task(escape(self.recording.path.name), total=self.recording.duration_s)
         began_s = last_s = 0.0
-        for chunk in self.recording.chunks():
+        for chunk in self.recording.chunks(contact=True):
             times_s = np.append(last_s, chunk.times_s)
             pauses = np.flatnonzero(np.diff(times_s) > LONGEST_BRIDGED_GAP_S)
             starts_s, last_s = np.append(began_s, times_s[pauses + 1]), times_s[-1]

@@ -194,7 +194,7 @@ def _summaries(
             else:
                 summary.notes += filter(None, [playback.followed])
             pipeline.begin(recording.info)
-            chunks = recording.chunks(start_s if is_first else None)
+            chunks = recording.chunks(start_s if is_first else None, contact=True)
             summary.read(pipeline.play(chunks, recording.markers), pipeline, fixed)
             playback.finish_saving()
         if not summary.whole.n_estimates:

@@ -345,7 +345,8 @@ class Pipeline:
         Parameters
         ----------
         samples_uv
-            (n_samples, n_channels) in µV, of any length. A lost value is NaN.
+            (n_samples, n_channels) in µV, of any length. A lost value is NaN. The columns of
+            `SignalInfo.auxiliary` may follow.
         times_s
             (n_samples,) in seconds, free of packet jitter. A step shows that samples were lost.
 
@@ -363,7 +364,8 @@ class Pipeline:
             raise UserError("the pipeline does not know the signal yet. Call begin(info) first.")
         samples, times = np.asarray(samples_uv), np.asarray(times_s, dtype=float)
         expected = (times.size, len(self._info.channels))
-        if times.ndim != 1 or (samples.shape != expected and samples.size + times.size):
+        is_fitting = samples.shape in (expected, (times.size, self._info.n_columns))
+        if times.ndim != 1 or (not is_fitting and samples.size + times.size):
             raise UserError(
                 f"expected samples of shape (n_samples, n_channels) = {expected}, "
                 f"got {samples.shape}."
@@ -583,6 +585,7 @@ def rounded_window_s(wanted_s: float) -> float:
 def _is_same_session(before: SignalInfo, now: SignalInfo) -> bool:
     return (
         before.channels == now.channels
+        and before.auxiliary == now.auxiliary
         and before.device == now.device
         and bandwidth_hz(before) == bandwidth_hz(now)
     )

@@ -2,7 +2,7 @@
 
 A file is named `cogmeter-<id>-<start in UTC>-<number>.xdf`. Its times are on this machine's LSL
 clock, and a gap is a step in time. The streams' types are `EEG`, `Markers`, `Estimates` and
-`Changes`. The header has:
+`Changes`. The EEG stream has the auxiliary channels after the electrodes. The header has:
 
 - `cogmeter/format`: 3. Format 1 has no stream of changes, and format 2 has a fixed baseline.
 - `cogmeter/source`: the LSL stream's name. `cogmeter/run`: a random id of this run and headset.
@@ -16,7 +16,7 @@ defines it. The first ones give the settings and a lead-in: the raw signal of th
 MiB), of the 20 s before a retaken one, and of the last 20 s. A model that is not shipped is
 embedded without its card. Wearers appear as numbers, never by name.
 
-A sample takes 9 bytes, and 4 per electrode (8 in double precision). Up to 64 MiB wait for a slow
+A sample takes 9 bytes, and 4 per channel (8 in double precision). Up to 64 MiB wait for a slow
 disk. Each piece is written as it arrives; a power cut also loses what the system had not yet put on
 the disk.
 """
@@ -249,7 +249,7 @@ class RecordingFiles:
             self._describe(info),
             name=f"cogmeter-{self._id}-eeg",
             type="EEG",
-            channel_count=len(info.channels),
+            channel_count=info.n_columns,
             nominal_srate=info.rate_hz,
             channel_format="float32" if self._sample_type == np.float32 else "double64",
         )

@@ -52,8 +52,8 @@ class Sink:
     def chunk(self, chunk: Chunk) -> None:
         """Receive unfiltered signal, even what is too late to be scored.
 
-        It is in µV, of shape (n_samples, n_channels). The pipeline reads the same arrays: keep them
-        if you like, but do not change them.
+        It is in µV, of shape (n_samples, n_channels), followed by any auxiliary channels. The
+        pipeline reads the same arrays: keep them if you like, but do not change them.
         """
 
     def marker(self, marker: Marker) -> None:

@@ -4,20 +4,20 @@
 converts each chunk, and decodes the columns of event codes, if there are any.
 
 Values are scaled by their declared unit and scaling factor. Channels that are not electrodes, and
-repeats, are left out. A stream of type ExG, Data, Signal or Raw counts as EEG if its labels name
-electrodes.
+repeats, are not scored; other sensors and reports of contact go along as auxiliary channels. A
+stream of type ExG, Data, Signal or Raw counts as EEG if its labels name electrodes.
 """
 
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cogmeter.eeg import Floats, Ints, Marker, SignalInfo
+from cogmeter.eeg import AuxiliaryChannel, Floats, Ints, Marker, SignalInfo
 from cogmeter.electrodes import electrode_pair, standard_name
 from cogmeter.errors import UserError
 from cogmeter.sources.profiles import (
@@ -53,6 +53,15 @@ _SUM_LABELS = ("sti 014", "sti014", "sti101")
 """Neuromag's channel of whole codes, beside which each line has a channel too."""
 _FEWEST_NAMED = 4
 _OTHER_TYPES = ("eog", "ecg", "emg", "aux", "mag", "grad", "accelerometer", *_TRIGGER_TYPES)
+_SENSOR_TYPES = ("eog", "ecg", "emg", "aux", "resp", "gsr", "eda", "bio", "bip", "ppg")
+_CONTACT_LABELS = {
+    "CQ": re.compile(r"CQ[ ._:-](.+)|(.+)[ ._:-]CQ", re.IGNORECASE),
+    "HSI": re.compile(r"HSI[ ._:-](.+)", re.IGNORECASE),
+    "Impedance": re.compile(
+        r"(?:Imp(?:edance)?|Z)[ ._:-](.+)|(.+)[ ._:-](?:Imp(?:edance)?|Z)", re.IGNORECASE
+    ),
+}
+_KOHM_PER_UNIT = {"ohm": 1e-3, "kohm": 1.0, "kiloohm": 1.0, "mohm": 1e3, "megaohm": 1e3}
 
 
 UNNAMED = ("unnamed",)
@@ -78,6 +87,8 @@ class ChannelPlan:
     """What was assumed or left out."""
     code_factors: tuple[float, ...] = ()
     """As in `StreamDescription`."""
+    auxiliary_sources: dict[AuxiliaryChannel, tuple[int, float]] = field(default_factory=dict)
+    """For each of `info.auxiliary`, its raw column and the factor that gives its unit."""
 
     def codes(self, raw: NDArray[Any], column: int) -> Floats:
         """The numbers, (n_samples,), in one of the `triggers` of (n_samples, n_raw_channels)."""
@@ -102,6 +113,21 @@ class ChannelPlan:
         if raw.dtype == np.float32 and (self.uv_per_unit == 1).all():
             return raw.take(self.columns, axis=1)
         return self.convert(raw)
+
+    def convert_all(self, raw: NDArray[Any]) -> Floats:
+        """As `convert`, with the auxiliary channels."""
+        return self.with_auxiliary(self.convert(raw), raw)
+
+    def with_auxiliary(self, samples_uv: Floats, raw: NDArray[Any]) -> Floats:
+        """Put the auxiliary channels of `raw` after the electrodes that were converted from it."""
+        if not self.info.auxiliary:
+            return samples_uv
+        columns, factors = zip(
+            *(self.auxiliary_sources[x] for x in self.info.auxiliary), strict=True
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            auxiliary = raw.take(columns, axis=1) * factors
+            return np.hstack([samples_uv, auxiliary], dtype=samples_uv.dtype)
 
     def marker_decoder(self) -> Callable[[NDArray[Any], Floats], list[Marker]] | None:
         """A new decoder of the trigger channels, or None if there are none.
@@ -196,19 +222,27 @@ def plan_channels(
     for left_out, why in ((bad, " as marked bad"), (bipolar, " as bipolar")):
         if left_out:
             notes.append(f"Left out{why}: {_listed(left_out)}.")
-    accounted = {*used, *triggers, *bad, *bipolar}
-    if left_out := [channel for channel in channels if channel not in accounted]:
+    signal, accounted = profile.signal, {*used, *triggers, *bad}
+    others = [channel for channel in channels if channel not in accounted]
+    contacts = {} if signal.ignore_contact else _contact_channels(description, named, others)
+    if contacts:
+        notes.append(f"The device reports contact in {_listed(list(contacts), most=4)}.")
+    others = [channel for channel in others if channel not in contacts]
+    if left_out := [channel for channel in others if channel not in bipolar]:
         notes.append(f"Left out: {_listed(left_out)}.")
-    signal = profile.signal
+    given = _given_names(montage, profile, channels, candidates)
+    auxiliary = dict(contacts.values()) | _other_sensors(description, others, given, profile)
+    info = SignalInfo(
+        tuple(named), description.rate_hz, profile.name, signal.rail_uv, signal.bandwidth_hz
+    )
     return ChannelPlan(
-        SignalInfo(
-            tuple(named), description.rate_hz, profile.name, signal.rail_uv, signal.bandwidth_hz
-        ),
+        replace(info, auxiliary=tuple(auxiliary)),
         columns=np.array([channel.column for channel in used]),
         uv_per_unit=_scales(description, used, profile, notes),
         triggers=tuple((channel.column, str(channel)) for channel in triggers),
         notes=tuple(notes),
         code_factors=description.code_factors,
+        auxiliary_sources=auxiliary,
     )
 
 
@@ -261,12 +295,90 @@ def _eeg_candidates(channels: list[_Channel], profile: Profile) -> list[_Channel
             (after_other and not channel.label)
             or channel.type in _OTHER_TYPES
             or is_other_sensor(channel.label)
+            or channel.type == "impedance"
+            or reported_contact(channel.label) is not None
             or _is_trigger(channel, profile)
             or matches_any(channel.label, profile.signal.other_labels)
         )
         if not after_other:
             candidates.append(channel)
     return candidates
+
+
+def reported_contact(label: str) -> tuple[str, str] | None:
+    """The measure and the electrode of a label such as `CQ.AF3`, `HSI_TP9` or `Fz Impedance`."""
+    for measure, pattern in _CONTACT_LABELS.items():
+        found = pattern.fullmatch(label.strip())
+        if found and (electrode := standard_name(found[found.lastindex or 0])):
+            return measure, electrode
+    return None
+
+
+def contact_channel(measure: str, electrode: str) -> AuxiliaryChannel:
+    """A report of contact, under a label that `reported_contact` reads."""
+    unit = "kohms" if measure == "Impedance" else ""
+    return AuxiliaryChannel(f"{measure}_{electrode}", measure, unit, electrode)
+
+
+def _contact_channels(
+    description: StreamDescription, named: dict[str, _Channel], others: list[_Channel]
+) -> dict[_Channel, tuple[AuxiliaryChannel, tuple[int, float]]]:
+    """A report follows its channel's label, also where a montage has given that another place."""
+    places = {standard_name(channel.label): name for name, channel in named.items()}
+    found = {}
+    for channel in others:
+        label = f"Z {channel.label}" if channel.type == "impedance" else channel.label
+        report = reported_contact(channel.label) or reported_contact(label)
+        if report is None or report[1] not in places:
+            continue
+        # A reader of files may have taken the grades for microvolts, and given volts.
+        factor = dict(enumerate(description.code_factors)).get(channel.column, 1.0)
+        if report[0] == "Impedance":
+            spelt = channel.unit.lower().replace("\N{GREEK SMALL LETTER OMEGA}", "ohm")
+            # With the unit guessed, good electrodes could be a thousand times over the limit.
+            if (kohm_per_unit := _KOHM_PER_UNIT.get(spelt.removesuffix("s"))) is None:
+                continue
+            factor = kohm_per_unit
+        found[channel] = contact_channel(report[0], places[report[1]]), (channel.column, factor)
+    return found
+
+
+def _given_names(
+    montage: str | Sequence[str] | None,
+    profile: Profile,
+    channels: list[_Channel],
+    candidates: list[_Channel],
+) -> dict[_Channel, str]:
+    """Each channel's entry in a montage, which may name a sensor such as `ECG`."""
+    names = _montage_entries(montage, profile) if montage else []
+    covered = next((x for x in (channels, candidates) if len(x) == len(names)), [])
+    return dict(zip(covered, names, strict=False))
+
+
+def _other_sensors(
+    description: StreamDescription,
+    others: list[_Channel],
+    given: dict[_Channel, str],
+    profile: Profile,
+) -> dict[AuxiliaryChannel, tuple[int, float]]:
+    """Their values stay in the declared unit, unless the profile knows that to be wrong."""
+    forced = None if description.is_calibrated else profile.signal.uv_per_unit
+    stated = dict(enumerate(description.scaling_factors))
+    found: dict[AuxiliaryChannel, tuple[int, float]] = {}
+    for channel in others:
+        label = given[channel] if is_other_sensor(given.get(channel, "")) else str(channel)
+        if not is_other_sensor(label) and channel.type not in _SENSOR_TYPES:
+            continue
+        # The label and the unit go into XML, and a recording's labels have to differ.
+        label, unit = ("".join(filter(str.isprintable, x[:40])) for x in (label, channel.unit))
+        if standard_name(label) or any(x.label == label for x in found):
+            label = f"AUX{channel.column + 1} {label}"
+        kind = re.search("EOG|ECG|EMG", f"{channel.type} {label}".upper().replace("EKG", "ECG"))
+        sensor = AuxiliaryChannel(
+            label, kind[0] if kind else "AUX", "microvolts" if forced else unit
+        )
+        found[sensor] = channel.column, forced or stated.get(channel.column, 1.0)
+    return found
 
 
 def _by_label(candidates: list[_Channel]) -> dict[str, _Channel]:
@@ -365,10 +477,14 @@ def _by_montage(
     )
 
 
-def _read_montage(montage: str | Sequence[str], profile: Profile) -> tuple[str | None, ...]:
+def _montage_entries(montage: str | Sequence[str], profile: Profile) -> list[str]:
     names, caps = split_names(montage), _caps(profile)
-    if len(names) == 1 and names[0].lower() in caps:
-        names = split_names(caps[names[0].lower()])
+    is_cap = len(names) == 1 and names[0].lower() in caps
+    return split_names(caps[names[0].lower()]) if is_cap else names
+
+
+def _read_montage(montage: str | Sequence[str], profile: Profile) -> tuple[str | None, ...]:
+    names, caps = _montage_entries(montage, profile), _caps(profile)
     try:
         return parse_electrodes(names)
     except ValueError as error:

@@ -217,6 +217,8 @@ class Signal(_Table):
     """Patterns for the labels of channels that are not EEG."""
     rail_uv: PositiveFloat | None = None
     bandwidth_hz: PositiveFloat | None = None
+    ignore_contact: bool = False
+    """For a source whose channels of contact quality or impedance are not filled in truly."""
 
 
 class MarkerRules(_Table):

@@ -45,6 +45,8 @@ class Board:
     """What a program has inserted through BrainFlow; 0 where there is no marker."""
     counter_row: int | None
     """The packet's number."""
+    sensor_rows: tuple[tuple[str, int], ...] = ()
+    """The type and the row of each input for ECG, EOG or EMG that is not among `eeg_rows`."""
 
     @property
     def profile(self) -> str:
@@ -144,6 +146,8 @@ def find_board(typed: str | int) -> Board:
     if not (eeg_rows := tuple(rows.get("eeg_channels", ()))):
         raise UserError(f"The board {name!r} records no EEG. Choose another.")
     names = tuple(rows.get("eeg_names", "").split(","))
+    kinds = ("EMG", "EOG", "ECG")
+    sensors = {row: kind for kind in kinds for row in rows.get(f"{kind.lower()}_channels", ())}
     return Board(
         name,
         number,
@@ -154,6 +158,7 @@ def find_board(typed: str | int) -> Board:
         rows["timestamp_channel"],
         rows["marker_channel"],
         rows.get("package_num_channel"),
+        tuple((kind, row) for row, kind in sorted(sensors.items()) if row not in eeg_rows),
     )
 
 

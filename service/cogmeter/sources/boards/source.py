@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from cogmeter.dsp.rate import rate_note
-from cogmeter.eeg import Chunk, Floats, Marker, SignalInfo
+from cogmeter.eeg import AuxiliaryChannel, Chunk, Floats, Marker, SignalInfo
 from cogmeter.process.liblsl import load_pylsl, local_clock
 from cogmeter.sources.boards.catalog import PLAYBACK, SYNTHETIC
 from cogmeter.sources.boards.clock import BoardClock
@@ -99,7 +99,7 @@ class BoardSource(LiveSource):
         for listener in self._markers.listeners:
             listener.follow(FoundStream(self._description, "", stream.uid, None), (), ())
         self._session.open()
-        self._outlets.offer(plan.info)
+        self._outlets.offer(replace(plan.info, auxiliary=()))
         n_scored = _SYNTHETIC_SCORED if self._origin == "simulated" and not montage else None
         self._scale = ScaleMonitor(
             plan.info.rate_hz, is_unit_known=self._session.board.is_unit_known, last=self._scale
@@ -134,8 +134,13 @@ class BoardSource(LiveSource):
             notes += ("The synthetic board sends sine waves, so its loads mean nothing.",)
             notes += () if montage else (_SYNTHETIC_NOTE,)
         rows = np.array(board.eeg_rows)
+        sources = {x: (int(rows[n]), factor) for x, (n, factor) in plan.auxiliary_sources.items()}
+        for number, (kind, row) in enumerate(board.sensor_rows, start=1):
+            sources[AuxiliaryChannel(f"{kind} input {number}", kind, board.unit)] = row, 1.0
+        info = replace(info, auxiliary=tuple(sources))
+        plan = replace(plan, info=info, columns=rows[plan.columns], auxiliary_sources=sources)
         # The profile's rules for markers are those of its bridge, which is not in use.
-        return StreamPlan(info, lambda raw: plan.convert(raw[:, rows]), notes, MarkerRules())
+        return StreamPlan(info, plan.convert, notes, MarkerRules(), plan)
 
 
 class BoardReader(LiveReader):
@@ -167,7 +172,7 @@ class BoardReader(LiveReader):
         self._scale, self._decoder = scale, TriggerDecoder()
         self._unscaled: list[tuple[Floats, Floats]] = []
         """Rows and their times, while they wait for the first check of the scale."""
-        self._waiting = Chunk(np.empty((0, len(self.info.channels))), np.empty(0))
+        self._waiting = Chunk(np.empty((0, self.info.n_columns)), np.empty(0))
         self._triggers: list[Marker] = []
 
     @property
@@ -228,7 +233,9 @@ class BoardReader(LiveReader):
             markers.sort(key=lambda marker: marker.time_s)
         self._triggers += markers
         self._outlets.push(chunk, markers)
-        scored = chunk.samples_uv[:, : len(self.info.channels)], times_s
+        assert self.plan.channels
+        electrodes_uv = chunk.samples_uv[:, : len(self.info.channels)]
+        scored = self.plan.channels.with_auxiliary(electrodes_uv, rows), times_s
         self._waiting = Chunk(*map(np.concatenate, zip(self._waiting, scored, strict=True)))
 
 

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from cogmeter.eeg import SignalInfo
@@ -17,6 +18,7 @@ from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
 from cogmeter.limits import MAX_CHANNELS, MAX_RATE_HZ
 from cogmeter.process.liblsl import load_pylsl, port_range_advice
+from cogmeter.sources.channel_plan import contact_channel, reported_contact
 from cogmeter.sources.live import StreamLost, printable
 from cogmeter.sources.profiles import StreamDescription, is_eeg, positive_number
 from cogmeter.sources.stream_header import describe_header
@@ -87,11 +89,12 @@ def write_signal_info(stream_info: Any, info: SignalInfo) -> None:
     Call it before an outlet is made from the `pylsl.StreamInfo`.
     """
     channels = stream_info.desc().append_child("channels")
-    for label in info.channels:
+    electrodes = [(label, "EEG", "microvolts") for label in info.channels]
+    for label, kind, unit in [*electrodes, *(x[:3] for x in info.auxiliary)]:
         entry = channels.append_child("channel")
         entry.append_child_value("label", label)
-        entry.append_child_value("unit", "microvolts")
-        entry.append_child_value("type", "EEG")
+        entry.append_child_value("unit", unit)
+        entry.append_child_value("type", kind)
     ours = stream_info.desc().append_child("cogmeter")
     ours.append_child_value("device", info.device)
     for tag, value in (("rail_uv", info.rail_uv), ("bandwidth_hz", info.bandwidth_hz)):
@@ -105,10 +108,17 @@ def read_signal_info(stream_info: Any, description: StreamDescription) -> Signal
     labels = description.labels
     if ours.empty() or not len(set(labels)) == len(labels) == description.channel_count:
         return None
-    if not all(standard_name(label) == label for label in labels):
-        return None  # Anyone can write the tag, and these names go into messages and files.
+    # Anyone can write the tag, and these names go into messages and files.
+    electrodes = tuple(takewhile(lambda label: standard_name(label) == label, labels))
+    auxiliary = []
+    for label in labels[len(electrodes) :]:
+        measure, _, electrode = label.partition("_")
+        if reported_contact(label) != (measure, electrode) or electrode not in electrodes:
+            return None
+        auxiliary.append(contact_channel(measure, electrode))
     return SignalInfo(
-        channels=labels,
+        channels=electrodes,
+        auxiliary=tuple(auxiliary),
         rate_hz=description.rate_hz,
         device=printable(fetch(ours.child_value, "device")) or "generic",
         rail_uv=positive_number(fetch(ours.child_value, "rail_uv")),

@@ -52,7 +52,7 @@ class Player:
         source_id = source_id or f"{REPLAY_SOURCE_PREFIX}{uuid.uuid4().hex[:8]}"
         # Doubles, since single precision would round a signal that rides on a large offset.
         eeg = pylsl.StreamInfo(
-            name, "EEG", len(info.channels), info.rate_hz, pylsl.cf_double64, source_id
+            name, "EEG", info.n_columns, info.rate_hz, pylsl.cf_double64, source_id
         )
         write_signal_info(eeg, info)
         markers = pylsl.StreamInfo(

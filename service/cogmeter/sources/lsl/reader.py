@@ -174,7 +174,7 @@ class EegReader(LiveReader):
         self._raw = np.empty((capacity, n_columns), inlet.np_dtype)
         self._untimed_uv: Floats = np.empty((0, len(self.info.channels)), np.float32)
         self._untimed_raw = self._raw[:0]
-        """Kept only if there are trigger channels."""
+        """Kept only if there are trigger or auxiliary channels."""
         self._held_stamps: list[Floats] = []
         self._triggers: list[Marker] = []
         self._backlog: deque[Chunk] = deque()
@@ -312,7 +312,7 @@ class EegReader(LiveReader):
                 stamps_s = self._base.move(stamps_s, self._offset.offset_s)
         held_uv = self._untimed_uv
         self._untimed_uv = np.concatenate([held_uv, samples_uv]) if len(held_uv) else samples_uv
-        if self._decode:
+        if self._decode or self.info.auxiliary:
             self._untimed_raw = np.concatenate([self._untimed_raw, raw])
         self._follow_rate(stamps_s)
         return len(stamps_s)
@@ -351,10 +351,13 @@ class EegReader(LiveReader):
         self._lead_s = float(times_s[-1]) - local_clock()
         n_timed = len(times_s)
         samples_uv, self._untimed_uv = self._untimed_uv[:n_timed], self._untimed_uv[n_timed:]
+        raw, self._untimed_raw = self._untimed_raw[:n_timed], self._untimed_raw[n_timed:]
         if self._decode:
-            raw, self._untimed_raw = self._untimed_raw[:n_timed], self._untimed_raw[n_timed:]
             self._triggers += self._decode(raw, times_s)
-        self._backlog.append(Chunk(self.scale.correct(samples_uv), times_s))
+        samples_uv = self.scale.correct(samples_uv)
+        if self.plan.channels:
+            samples_uv = self.plan.channels.with_auxiliary(samples_uv, raw)
+        self._backlog.append(Chunk(samples_uv, times_s))
         self._backlog_samples += n_timed
         while self._backlog_samples > self._most_samples and len(self._backlog) > 1:
             n_dropped = len(self._backlog.popleft().times_s)

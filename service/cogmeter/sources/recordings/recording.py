@@ -121,13 +121,18 @@ class Recording:
             notes.append(f"Profile '{self.info.device}' moves each marker by {latency_s:+g} s.")
         return tuple(dict.fromkeys(notes))
 
-    def chunks(self, start_s: float | None = None, stop_s: float | None = None) -> Iterator[Chunk]:
+    def chunks(
+        self, start_s: float | None = None, stop_s: float | None = None, *, contact: bool = False
+    ) -> Iterator[Chunk]:
         """Read the samples with `start_s <= time < stop_s`, up to ten seconds of them at a time.
 
         Parameters
         ----------
         start_s, stop_s : float, optional
             Seconds from the first sample. The defaults are the start and the end of the file.
+        contact : bool
+            Whether the device's reports of contact, `info.auxiliary`, follow the electrodes. With
+            them, a `Pipeline` leaves out the electrodes that have none.
 
         Returns
         -------
@@ -149,7 +154,8 @@ class Recording:
                 f"{self.path} has no samples from {start_s or 0:g} s to {end}. "
                 f"Give a start before the stop, within its {self.duration_s:g} s."
             )
-        return (Chunk(self._plan.convert(raw), times_s) for raw, times_s in self._read(start, stop))
+        convert = self._plan.convert_all if contact else self._plan.convert
+        return (Chunk(convert(raw), times_s) for raw, times_s in self._read(start, stop))
 
     def has_signal(self) -> bool:
         """Whether any electrode ever changes. This reads only as far as the first that does."""
@@ -214,10 +220,10 @@ def recorded_changes(
     """What is needed to follow the daemon's events, which it records from format 2 on.
 
     Returns `RawFile.changes`; a function from raw samples, (n_samples, n_columns), to the
-    recording's electrodes in µV; and n_columns.
+    recording's electrodes in µV and its reports of contact; and n_columns.
     """
     file, plan = recording._file, recording._plan  # noqa: SLF001 (kept out of the public class)
-    return file.changes, plan.convert, file.description.channel_count
+    return file.changes, plan.convert_all, file.description.channel_count
 
 
 def is_of_replay(recording: Recording) -> bool:
@@ -345,13 +351,14 @@ def plan_file(
         raise UserError(f"{path} holds no signal: it has no samples. Give the file with the EEG.")
     check_bounds(path, description.channel_count, description.rate_hz)
     if file.prepared is not None and named is None:
-        plan = plan_channels(description, load_profile("generic"), montage)
-        plan = replace(plan, info=replace(file.prepared, channels=plan.info.channels))
+        plan = _without_other_sensors(plan_channels(description, load_profile("generic"), montage))
+        info = replace(file.prepared, channels=plan.info.channels, auxiliary=plan.info.auxiliary)
+        plan = replace(plan, info=info)
         _with_signal(Recording(path, file, plan, MarkerRules()))
         return plan, MarkerRules()
     chosen = named or (load_profile(file.device) if file.device else match_profile(description))
     plan = _with_stored_rates(plan_channels(description, chosen, montage), file)
-    plan = _without_analogue_triggers(plan, file)
+    plan = _without_analogue_triggers(_without_other_sensors(plan), file)
     if file.is_simulated:
         plan = replace(plan, info=replace(plan.info, device="simulated"))
     recording = _with_signal(Recording(path, file, plan, chosen.markers))
@@ -366,6 +373,12 @@ def plan_file(
     plan = _with_checked_scale(plan, recording, may_rescale=not is_unit_set)
     _check_size(Recording(path, file, plan, chosen.markers))
     return plan, chosen.markers
+
+
+def _without_other_sensors(plan: ChannelPlan) -> ChannelPlan:
+    """They are for recording, and a file has them already."""
+    contacts = tuple(x for x in plan.info.auxiliary if x.electrode)
+    return replace(plan, info=replace(plan.info, auxiliary=contacts))
 
 
 def _with_stored_rates(plan: ChannelPlan, file: RawFile) -> ChannelPlan:

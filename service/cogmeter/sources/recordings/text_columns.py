@@ -9,6 +9,7 @@ import numpy as np
 
 from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
+from cogmeter.sources.channel_plan import reported_contact
 from cogmeter.sources.recordings.neuroelectrics import easy_layout, is_easy
 from cogmeter.sources.recordings.samples import is_unix_time
 from cogmeter.sources.recordings.text_boards import board_of_file, has_board_shape, named_board
@@ -58,6 +59,7 @@ class ColumnRoles:
     """Empty for microvolts."""
     types: Sequence[str] = ()
     zero_uv: float = 0.0
+    """It is taken off the electrodes alone."""
     declared_rate_hz: float | None = None
     hides_loss: bool = False
     """Packets may be missing with nothing to show it but a lower rate."""
@@ -229,13 +231,19 @@ def _unnamed(table: TextTable, stamp: int | None) -> ColumnRoles:
 # Programs whose columns have names.
 
 
+def _contact_columns(table: TextTable) -> list[int]:
+    return [column for column, name in enumerate(table.header) if reported_contact(name)]
+
+
 def _mind_monitor(table: TextTable, roles: ColumnRoles) -> ColumnRoles:
     channels = table.find("raw(tp9|af7|af8|tp10|fp1|fp2)")
+    contacts = _contact_columns(table)
     return replace(
         roles,
         format_name="Mind Monitor CSV",
-        channels=channels,
-        labels=[plain_name(table.header[column])[3:].upper() for column in channels],
+        channels=channels + contacts,
+        labels=[plain_name(table.header[column])[3:].upper() for column in channels]
+        + [table.header[column] for column in contacts],
         units=(),
         types=(),
         zero_uv=_MIND_MONITOR_ZERO_UV,
@@ -258,6 +266,7 @@ def _emotiv(table: TextTable, roles: ColumnRoles) -> ColumnRoles:
     )
     if not channels:
         return roles
+    channels += _contact_columns(table)
     labels = [table.header[column] for column in channels]
     # Without its first line, the file has been through a script that may have changed the unit.
     device = "emotiv" if "title:" in table.preamble.lower() else None

@@ -23,6 +23,7 @@ from cogmeter import limits
 from cogmeter.dsp.clock import GAP_S, STEP_BACK_S
 from cogmeter.dsp.rate import FIRST_MUSE_RATE_HZ, usual_rate_hz
 from cogmeter.eeg import Floats
+from cogmeter.electrodes import standard_name
 from cogmeter.errors import UserError
 from cogmeter.sources.profiles import StreamDescription
 from cogmeter.sources.recordings.samples import (
@@ -86,8 +87,10 @@ def read_text_export(path: Path, device: str | None, rate_hz: float | None = Non
     timing = _timing(path, roles, values, stamps, rate_hz)
     markers = events.markers(timing.times_s, timing.stamps_s, timing.stretch)
 
+    zeros_uv = [roles.zero_uv * bool(standard_name(x)) for x in roles.labels] or roles.zero_uv
+
     def samples_uv(rows: Floats) -> Floats:
-        return np.where(rows[:, [_VALID]] == 0, np.nan, rows[:, :count] - roles.zero_uv)
+        return np.where(rows[:, [_VALID]] == 0, np.nan, rows[:, :count] - zeros_uv)
 
     description = StreamDescription(
         name=path.name,

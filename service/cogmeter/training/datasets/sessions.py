@@ -269,12 +269,13 @@ def preprocess(
     `score` does.
     """
     columns = [recording.info.channels.index(name) for name in channels]
+    columns += range(len(recording.info.channels), recording.info.n_columns)
     info = replace(recording.info, channels=channels)
     if preprocessor is None:
         preprocessor = Preprocessor(info, BASELINE_SECONDS, mains_hz=None)
     else:
         preprocessor.resume(info)
-    for samples_uv, times_s in recording.chunks(start_s, stop_s):
+    for samples_uv, times_s in recording.chunks(start_s, stop_s, contact=True):
         for piece in preprocessor.push(samples_uv[:, columns], times_s):
             if isinstance(piece, Hop):
                 yield piece

@@ -18,6 +18,8 @@ const FAULT_WORDS = {
   muscle: ["shows muscle activity", "show muscle activity"],
   movement: ["shows movement", "show movement"],
   scale: ["has an unrealistic amplitude", "have unrealistic amplitudes"],
+  contact: ["has no contact", "have no contact"],
+  noise: ["shows only noise", "show only noise"],
 };
 const MOST_NAMED = 6;
 
