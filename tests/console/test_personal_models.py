@@ -134,7 +134,7 @@ def test_reset_says_what_it_deletes_and_a_calibration_can_be_erased(open_page, t
         assert_fits_a_phone(page)
         row.get_by_role("button", name="Erase permanently").click()
         expect(page.get_by_text("None yet.")).to_be_visible()
-        assert [x.name for x in console.control.models] == ["workload"]
+        wait_for(lambda: [x.name for x in console.control.models] == ["workload"])
         page.get_by_role("link", name="Calibrate").click()
         expect(page.get_by_text("Nobody is calibrated yet.")).to_be_visible()
     left = [x.name for x in people.folder_of("Ann").rglob("*") if x.is_file()]

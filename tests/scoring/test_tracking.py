@@ -88,6 +88,16 @@ def test_a_label_places_a_zero_point_that_steady_signal_cannot():
     assert np.mean(follow(np.full(4800, -0.4), 1, tracked)[0] > 0) > 0.8
 
 
+def test_a_late_undo_takes_back_the_pin_and_keeps_the_drift_since():
+    tracked = TrackedLoad(GAP)
+    before = tracked.state()
+    tracked.pin(True, {True: 1.5 * GAP}, 0.0, GAP)
+    assert tracked.drift(0) == pytest.approx(0.5)
+    follow(alternating(10) + 1.1, tracked=tracked)
+    tracked.unpin(before, 5)
+    assert tracked.drift(0) == pytest.approx(0.6, abs=0.15)
+
+
 def test_its_state_goes_on_exactly_and_a_damaged_one_is_refused():
     first, second, spectra = TrackedLoad(GAP), TrackedLoad(1.0), np.linspace(0, 1, 500)
     follow(alternating(3)[:500], tracked=first, spectra=spectra)

@@ -68,7 +68,8 @@ def test_a_brainvision_pause_keeps_its_length_and_no_window_spans_it(tmp_path):
     )
 
     def loads():
-        messages = Playback(path, PlaybackOptions(baseline_seconds=3)).messages()
+        options = PlaybackOptions(baseline_seconds=3, fixed_baseline=True)
+        messages = Playback(path, options).messages()
         return {x["t"]: x["load"] for x in messages if x.get("load") is not None}
 
     before, changed_uv = loads(), SIGNAL_UV.copy()

@@ -59,7 +59,9 @@ def test_a_model_gets_the_loads_and_figures_of_score_on_a_real_file(shared_data,
     blocks = [("high", 25, 50), ("high", 50.1, 75), ("low", 100, 125), ("high", 175, 200)]
     manifest = write_manifest(tmp_path / "m.csv", file, [("baseline", 0, 20), *blocks])
     [result] = cogmeter.evaluate(manifest, models="workload", **QUICK).results.values()
-    messages = scored(file, "workload", "--baseline-seconds", gathered_s(manifest))
+    messages = scored(
+        file, "workload", "--fixed-baseline", "--baseline-seconds", gathered_s(manifest)
+    )
     by_block = [loads(messages, start_s + 10, stop_s) for _, start_s, stop_s in blocks]
     table, live = result.predictions, np.concatenate(by_block)
     assert np.where(table.is_scored, table.score, np.nan) == pytest.approx(
@@ -82,7 +84,7 @@ def test_a_recipe_gets_the_loads_of_its_model_through_score(tmp_path, recipe):
     assert model.manifest.window_s == settings.get("window_s", 9.75)
     model.save(tmp_path / "m.cogmodel")
     table = cogmeter.evaluate(study, recipe, settings=settings, **QUICK).results[recipe].predictions
-    options = ("--baseline-seconds", gathered_s(study))
+    options = ("--fixed-baseline", "--baseline-seconds", gathered_s(study))
     messages = scored(tmp_path / "p0-0.edf", tmp_path / "m.cogmodel", *options)
     live = np.concatenate([loads(messages, 22, 32), loads(messages, 42, 52)])
     assert table.by_person()["p0"].score == pytest.approx(live, abs=1e-4)

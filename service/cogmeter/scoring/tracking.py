@@ -208,6 +208,14 @@ class TrackedLoad:
         self._labelled_at[is_high] = self._n_hops
         self.move(zero, gap, _PINNED_SPREAD)
 
+    def unpin(self, before: TrackingState, n_powers: int) -> None:
+        """Goes back to the state `before` the last pin, and keeps any clear drift since then."""
+        drift = self.zero - self._middle
+        self.restore(before, n_powers)
+        self.restart()
+        if abs(drift) > _PINNED_SPREAD * self._gap:
+            self.move(self.zero + drift, self._gap)
+
     def move(self, zero: float, gap: float, spread: float = _BASELINE_SPREAD) -> None:
         """Starts again about this zero point, as the model's log odds have changed."""
         self._middle = self._known_zero = zero

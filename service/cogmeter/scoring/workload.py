@@ -172,8 +172,7 @@ class WorkloadScorer(Scorer):
         shift = sum(new[x] - old[x] for x in new) / max(len(new), 1)
         before_label, self._before_label = self._before_label, None
         if change == "undo" and before_label:
-            self._tracked.restore(before_label, self._n_powers)
-            self._tracked.restart()
+            self._tracked.unpin(before_label, self._n_powers)
         elif change in ("low", "high"):
             self._before_label = self._tracked.state()
             self._tracked.pin(change == "high", new, shift, gap)
