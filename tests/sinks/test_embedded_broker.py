@@ -137,3 +137,21 @@ def test_a_client_of_another_version_is_told_so_and_named_once(version, caplog):
     assert "refused the client 'node-red'" in complaint
     assert complaint.index("Mosquitto") < complaint.index("set that client to MQTT 3.1.1")
     assert "Home Assistant" in complaint
+
+
+def test_a_broker_that_still_delivers_is_given_longer_to_answer():
+    async def scenario():
+        async with EmbeddedBroker(0) as broker, connect(broker.address, "busy") as client:
+            client.timeout, answer = 200, asyncio.Event()
+            await client.subscribe("burst")
+            waiting = asyncio.create_task(client._wait_for(answer.wait(), None))
+            (deadline,) = await eventually(lambda: client._deadlines)
+            before = deadline.when()
+            client.publish_now("burst", b"label/low")
+            await anext(client.messages)
+            assert deadline.when() > before
+            answer.set()
+            await waiting
+            assert not client._deadlines
+
+    run_until_signalled(scenario())

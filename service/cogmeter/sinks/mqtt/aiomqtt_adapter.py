@@ -26,6 +26,20 @@ class Client(aiomqtt.Client):
     _tcp_socket: socket.socket | None = None
     """paho hides it inside a WebSocket, and leaves it open if that handshake fails."""
 
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._deadlines: set[asyncio.Timeout] = set()
+        queue_message: Any = self._client.on_message
+
+        def on_message(*arguments: Any) -> None:
+            # A broker that is still delivering a burst is busy, and its answer is behind that.
+            for deadline in self._deadlines:
+                if not deadline.expired():
+                    deadline.reschedule(self._event_loop.time() + self.timeout)
+            queue_message(*arguments)
+
+        self._client.on_message = on_message
+
     async def __aenter__(self) -> Self:
         self._event_loop = asyncio.get_running_loop()
         paho: Any = self._client
@@ -97,8 +111,12 @@ class Client(aiomqtt.Client):
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
         """Python 3.11's `wait_for` swallows a cancellation that comes together with the answer."""
         try:
-            async with asyncio.timeout(self.timeout if timeout is None else timeout):
-                return await fut
+            async with asyncio.timeout(self.timeout if timeout is None else timeout) as deadline:
+                self._deadlines.add(deadline)
+                try:
+                    return await fut
+                finally:
+                    self._deadlines.remove(deadline)
         except TimeoutError:
             raise aiomqtt.MqttError("Operation timed out") from None
 

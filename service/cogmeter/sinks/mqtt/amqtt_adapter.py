@@ -18,8 +18,6 @@ log = logging.getLogger(__name__)
 
 QUEUE_LIMIT = 1000
 """Messages kept for one subscriber."""
-_READS_PER_TURN = 16
-"""A few packets."""
 _QUEUE, _QOS = "cogmeter.queue", "cogmeter.qos"
 _OWN_BROKER = "For more, use a broker that stores its queues, such as Mosquitto."
 
@@ -38,13 +36,8 @@ class _Reader(StreamReaderAdapter):  # type: ignore[misc]
     def __init__(self, first: bytes, reader: asyncio.StreamReader) -> None:
         super().__init__(reader)
         self._first = first
-        self._n_reads = 0
 
     async def read(self, n: int = -1) -> bytes:
-        self._n_reads += 1
-        if self._n_reads % _READS_PER_TURN == 0:
-            # amqtt would take a whole burst in one turn of the loop, and other clients time out.
-            await asyncio.sleep(0)
         if not self._first:
             return bytes(await super().read(n))
         data, self._first = self._first[:n], self._first[n:]
