@@ -128,6 +128,19 @@ def test_systemd_finds_no_fault_in_the_unit(tmp_path):
         assert check.finish() == 0, check.log
     assert unit.name not in check.log  # An unknown key is only a warning.
 
+    (drop_ins := tmp_path / f"{unit.name}.d").mkdir()
+    shutil.copy(CHECKOUT / "systemd" / "device.conf", drop_ins)
+    with Child("systemd-analyze", "verify", unit) as check:
+        assert check.finish() == 0, check.log
+    assert unit.name not in check.log
+    with Child("systemd-analyze", "security", "--offline=yes", "--json=short", unit) as check:
+        assert check.finish() == 0, check.log
+    is_restricted = {x["json_field"]: x["set"] for x in json.loads("".join(check.out))}
+    assert not is_restricted["PrivateDevices"]
+    assert not is_restricted["RestrictAddressFamilies_OTHER"]
+    assert not is_restricted["RestrictAddressFamilies_AF_INET_INET6"]
+    assert is_restricted["RestrictAddressFamilies_AF_PACKET"]
+
 
 @pytest.mark.installs
 @pytest.mark.timeout(900)

@@ -23,11 +23,12 @@ from policy import Policy
 STATIC = Path(__file__).with_name("static")
 TICK_S = 0.2
 USER, PASSWORD = os.environ.get("MQTT_USER"), os.environ.get("MQTT_PASSWORD")
+PREFIX = os.environ.get("MQTT_PREFIX", "cogmeter")
 TOKEN = os.environ.get("COGMETER_HTTP_TOKEN")
 
 
-async def follow(policy: Policy, host: str, port: int, headset: str) -> None:
-    estimates, status = f"cogmeter/{headset}/workload", f"cogmeter/{headset}/status"
+async def follow(policy: Policy, host: str, port: int, topic_root: str) -> None:
+    estimates, status = f"{topic_root}/workload", f"{topic_root}/status"
     while True:
         try:
             async with aiomqtt.Client(
@@ -84,6 +85,7 @@ async def serve(options: argparse.Namespace) -> None:
         timeout=aiohttp.ClientTimeout(total=3),
     )
     url = f"{options.console.rstrip('/')}/api/headsets/{options.id}"
+    topic_root = f"{'cogmeter' if options.demo else PREFIX}/{options.id}"  # A demo's is fixed.
     mission = Mission(session, url, options.model, options.phase_seconds)
     runner = web.AppRunner(build_app(policy, mission), shutdown_timeout=TICK_S)
     await runner.setup()
@@ -91,7 +93,7 @@ async def serve(options: argparse.Namespace) -> None:
         await web.TCPSite(runner, "127.0.0.1", options.port).start()
         print(f"Panel at http://127.0.0.1:{runner.addresses[0][1]}/", file=sys.stderr)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(follow(policy, options.mqtt_host, options.mqtt_port, options.id))
+            tasks.create_task(follow(policy, options.mqtt_host, options.mqtt_port, topic_root))
             if options.console:
                 tasks.create_task(mission.run())
             else:

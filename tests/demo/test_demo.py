@@ -10,7 +10,7 @@ from cogmeter.cli.demo import demo
 from cogmeter.demo.meter import open_meter
 from cogmeter.errors import UserError
 from support.lsl import simulated_recording
-from support.processes import cogmeter
+from support.processes import cogmeter, free_port
 
 FREE_PORTS = ("--mqtt", "embedded:0", "--http", "127.0.0.1:0")
 
@@ -54,8 +54,10 @@ def test_the_load_follows_the_script_beside_another_demo(tmp_path):
 
 
 def test_it_ends_by_itself():
-    with cogmeter("demo", "--seconds", 0.5, *FREE_PORTS) as run:
+    port = free_port()
+    with cogmeter("demo", "--seconds", 0.5, "--mqtt-websocket", port, *FREE_PORTS) as run:
         assert run.finish() == 0
+    assert f"ws://127.0.0.1:{port}" in run.log
     assert "Traceback" not in run.log
 
 
@@ -73,6 +75,7 @@ def test_a_mistake_gives_one_message(arguments, cause):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
+        ({"mqtt_websocket": "99999"}, "'mqtt_websocket' is not valid: give a port"),
         ({"montage": "Fz"}, "--montage is for a recording"),
         ({"replay": True, "baseline_seconds": 0}, "--baseline-seconds 0"),
         ({"replay": True, "profile": "no-such-profile"}, "no-such-profile"),

@@ -2,12 +2,16 @@
 
 import contextlib
 import json
+import re
 import sys
 import threading
+from itertools import islice
 from pathlib import Path
+from urllib.request import urlopen
 
 import paho.mqtt.client as mqtt
 import pytest
+import yaml
 from playwright.sync_api import expect
 
 from support.browser import chromium, open_page  # noqa: F401
@@ -138,6 +142,31 @@ def test_the_panel_labels_its_phases_while_a_page_is_open(open_page):  # noqa: F
             expect(page.get_by_role("status")).to_contain_text("Advice only")
             page.close()
             until(lambda: next_label() == "label/none")
+
+
+def test_the_panel_follows_the_prefix(tmp_path, monkeypatch):
+    monkeypatch.setenv("MQTT_PREFIX", "site/eeg")
+    with (
+        Mosquitto(tmp_path) as broker,
+        publisher(broker) as publish,
+        panel("--mqtt-port", broker.port, "--port", 0) as server,
+        repeating(lambda _, text: publish("site/eeg/default/workload", text), estimate("high")),
+        urlopen(server.until_logged("Panel at").split()[-1] + "decisions") as decisions,
+    ):
+        assert any(b'"reduced"' in line for line in islice(decisions, 1000))
+
+
+def test_the_ros_recipe_subscribes_before_the_first_label():
+    """mqtt_client waits for a publisher unless the type and both of these policies are given."""
+    (recipe,) = re.findall(r"```yaml\n(.*?)```", (EXAMPLES / "README.md").read_text("utf-8"), re.S)
+    labels = yaml.safe_load(recipe)["/**/*"]["ros__parameters"]["bridge"]["ros2mqtt"]
+    settings = labels["/workload_label"]
+    assert settings["ros_type"] == "std_msgs/msg/String"
+    assert settings["advanced"]["ros"]["qos"] == {
+        "reliability": "reliable",
+        "durability": "volatile",
+    }
+    assert settings["advanced"]["mqtt"] == {"qos": 1}
 
 
 def test_the_panel_sheds_restores_and_falls_back(open_page, tmp_path):  # noqa: F811

@@ -1,6 +1,7 @@
 """examples/web_page in Chromium, from an origin that is allowed and from one that is not."""
 
 import contextlib
+import json
 import logging
 import re
 from pathlib import Path
@@ -31,6 +32,42 @@ SUBSCRIBE = """url => new Promise(resolve => {
 })"""
 
 
+def test_it_adapts_only_to_estimates_that_are_trusted_and_still_coming(chromium):  # noqa: F811
+    usual = {"kind": "workload", "state": "ok", "baseline": 1, "trust": "works", "drift": 0.1}
+    high, sockets = {**usual, "load": 0.8, "level": "high"}, []
+
+    def shows(mode, why="", estimate=None):
+        if estimate:
+            sockets[0].send(json.dumps(estimate))
+        expect(page.get_by_role("status")).to_have_text(f"{mode}. {why}")
+        assert page.locator("#detail").is_visible() == (mode != "Essentials only")
+
+    with chromium.new_page() as page:
+        page.route("**/*", lambda x: x.fulfill(path=FOLDER / x.request.url.rpartition("/")[2]))
+        page.route_web_socket("**/ws", lambda socket: sockets.append(socket))
+        page.clock.install(time=0)
+        page.clock.pause_at(3600)
+        page.goto("http://127.0.0.1:5173/index.html")
+        wait_for(lambda: page.title() and sockets)
+        for change, *shown in [
+            ({"load": 0.2, "level": "low"}, "Full detail"),
+            ({"trust": "weak", "trust_reason": "Drifted."}, "Not adapting", "Drifted."),
+            ({"baseline": 0.5}, "Not adapting", "The baseline is not complete."),
+            ({"state": "poor_signal", "load": None, "reason": "Flat."}, "Not adapting", "Flat."),
+        ]:
+            shows("Essentials only", estimate=high)
+            shows(*shown, estimate=high | change)
+        shows("Essentials only", estimate=high)
+        page.clock.run_for(2900)
+        shows("Essentials only")
+        page.clock.run_for(200)
+        shows("Not adapting", "The estimates have stopped.")
+        assert page.locator("#load, #drift, #trust").all_inner_texts() == ["unknown"] * 3
+        shows("Essentials only", estimate=high)
+        sockets[0].close()
+        shows("Not adapting", "There is no connection.")
+
+
 def test_it_shows_the_load_and_labels_only_from_an_allowed_origin(chromium, caplog):  # noqa: F811
     caplog.set_level(logging.INFO, "cogmeter")
     app = web.Application()
@@ -50,6 +87,7 @@ def test_it_shows_the_load_and_labels_only_from_an_allowed_origin(chromium, capl
         expect(page.locator("#load")).to_have_text(re.compile(r"^[01]\.\d\d$"))
         expect(page.locator("#trust")).to_have_text("untested")
         expect(page.locator("#why")).to_contain_text("label")
+        expect(page.locator("#mode")).to_have_text("Not adapting")
         expect(page.locator("#drift")).to_contain_text("0.")
         page.get_by_role("button", name="high").click()
         expect(page.locator("#label")).to_have_text("high")

@@ -43,6 +43,12 @@ def demo(
             metavar="URL", help="mqtt://HOST:PORT or embedded:PORT. Default: embedded:1883."
         ),
     ] = None,
+    mqtt_websocket: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PORT|off", help="The embedded broker's WebSocket port. Default: 9001."
+        ),
+    ] = None,
     http: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT|off", help="The console. Default: 127.0.0.1:8750."),
@@ -80,9 +86,11 @@ def demo(
     from cogmeter.demo.rig import recorded_amplifier, run_demo, run_home_demo, simulated_amplifier
     from cogmeter.process.liblsl import lsl_on_this_machine
 
+    origins = allow_origin or ()
+
     async def show_home() -> None:
         with lsl_on_this_machine():
-            await run_home_demo(seconds, mqtt, http, allow_origin or ())
+            await run_home_demo(seconds, mqtt, http, origins, mqtt_websocket)
 
     if home:
         run_until_signalled(show_home())
@@ -98,7 +106,14 @@ def demo(
     async def show() -> None:
         with lsl_on_this_machine():
             await run_demo(
-                amplifier, seconds, mqtt, http, model or (), baseline_seconds, allow_origin or ()
+                amplifier,
+                seconds,
+                mqtt,
+                http,
+                model or (),
+                baseline_seconds,
+                origins,
+                mqtt_websocket,
             )
 
     run_until_signalled(show())

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import aiomqtt
+from pydantic import ValidationError
 
 from cogmeter.daemon.service import Daemon
 from cogmeter.daemon.settings import Settings
@@ -83,6 +84,7 @@ async def run_demo(
     models: Sequence[str] = (),
     baseline_seconds: float | None = None,
     origins: Sequence[str] = (),
+    mqtt_websocket: str | None = None,
 ) -> None:
     """Plays the signal over LSL into a daemon, and shows what comes out of the broker.
 
@@ -99,6 +101,7 @@ async def run_demo(
         models=tuple(models) or ("workload",),
         count_replays=True,  # Its history is a temporary one.
         baseline_seconds=baseline_seconds or BASELINE_S,
+        mqtt_websocket=mqtt_websocket,
         http=http,
         allow_origins=tuple(origins),
     )
@@ -127,7 +130,11 @@ async def run_demo(
 
 
 async def run_home_demo(
-    seconds: float | None, mqtt: str | None, http: str | None, origins: Sequence[str] = ()
+    seconds: float | None,
+    mqtt: str | None,
+    http: str | None,
+    origins: Sequence[str] = (),
+    mqtt_websocket: str | None = None,
 ) -> None:
     """Plays a resting wearer into a daemon whose history has months of simulated sittings.
 
@@ -143,6 +150,7 @@ async def run_home_demo(
         person=home.PERSON,
         auto_sittings=False,
         count_replays=True,
+        mqtt_websocket=mqtt_websocket,
         http=http,
         allow_origins=tuple(origins),
     )
@@ -177,7 +185,13 @@ async def _start_daemon(
     stack: contextlib.AsyncExitStack, settings: Callable[..., Settings], mqtt: str | None
 ) -> Daemon:
     def build(broker: str) -> Daemon:
-        return Daemon(settings(mqtt=broker))
+        try:
+            valid = settings(mqtt=broker)
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = first["msg"].removeprefix("Value error, ")
+            raise UserError(f"The setting '{first['loc'][0]}' is not valid: {cause}.") from None
+        return Daemon(valid)
 
     daemon = build("embedded" if mqtt is None else mqtt)
     shared = await _has_a_demo(daemon.broker)
