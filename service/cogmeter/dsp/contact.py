@@ -11,8 +11,8 @@ shares its slow waves with another. An electrode holds noise if its spectrum is 
 The forehead electrodes of a Muse often pass for noise one by one. So on a headset with fewer than
 six, the spectrum has to be white, unless most electrodes fail together.
 
-Noise on most electrodes is found within 3 s, and on a few within 8 s. Noise that falls with
-frequency as steeply as EEG does is not found.
+Noise on most of a cap is found in about 3 s, and other noise in up to 8 s. Until then it is scored,
+and may enter the baseline. Noise that falls with frequency as steeply as EEG does is not found.
 """
 
 from collections import deque

@@ -232,7 +232,12 @@ def _unnamed(table: TextTable, stamp: int | None) -> ColumnRoles:
 
 
 def _contact_columns(table: TextTable) -> list[int]:
-    return [column for column, name in enumerate(table.header) if reported_contact(name)]
+    """A script may have put words in the place of the grades, and those are left out."""
+    return [
+        column
+        for column, name in enumerate(table.header)
+        if reported_contact(name) and any(map(is_number, table.top_cells(column)))
+    ]
 
 
 def _mind_monitor(table: TextTable, roles: ColumnRoles) -> ColumnRoles:
