@@ -94,8 +94,10 @@ def test_a_late_undo_takes_back_the_pin_and_keeps_the_drift_since():
     tracked.pin(True, {True: 1.5 * GAP}, 0.0, GAP)
     assert tracked.drift(0) == pytest.approx(0.5)
     follow(alternating(10) + 1.1, tracked=tracked)
+    since = tracked.drift(0) - 0.5
     tracked.unpin(before, 5)
-    assert tracked.drift(0) == pytest.approx(0.6, abs=0.15)
+    assert tracked.drift(0) == pytest.approx(since)
+    assert since > 0.2
 
 
 def test_its_state_goes_on_exactly_and_a_damaged_one_is_refused():
