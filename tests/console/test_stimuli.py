@@ -90,7 +90,10 @@ def stop_once_scored(page, daemon, **fields):
     return title
 
 
-def test_a_recorded_oddball_reaches_lsl_and_its_model_reaches_the_live_view(page, daemon):
+@pytest.mark.parametrize("trains_both", [False, pytest.param(True, marks=pytest.mark.full)])
+def test_a_recorded_oddball_reaches_lsl_and_its_model_reaches_the_live_view(
+    page, daemon, trains_both
+):
     inlet = open_inlet(f"cogmeter-{daemon[1]}-stimuli")
     pass_the_volume_check(page)
     page.get_by_label("Record the run").check()
@@ -114,7 +117,7 @@ def test_a_recorded_oddball_reaches_lsl_and_its_model_reaches_the_live_view(page
         ("Ann, <b>", label, "target") for label in labels
     ]
     assert rows[0].stop_s - rows[0].start_s == pytest.approx(times_s[61] - times_s[0], abs=0.001)
-    model = page.get_by_role("group", name="Easy against hard")
+    model = page.get_by_role("group", name="Easy against hard").first
     model.get_by_role("button", name="Train").press("Enter")
     by_marker = TrialDataset.open(targets[1], ReadOptions(), targets[-3].split(","))
     assert by_marker.classes == ("standard", "target")
@@ -129,11 +132,12 @@ def test_a_recorded_oddball_reaches_lsl_and_its_model_reaches_the_live_view(page
     expect(page.locator(".now")).to_be_visible()
     page.get_by_role("link", name="Stimuli").click()
     expect(model).to_contain_text("The model is live")
-    other = page.get_by_role("group", name="Target against standard")
-    other.get_by_role("button", name="Train").dblclick()
-    other.get_by_role("button", name="Use this model").click(timeout=YIELDING_MS)
-    expect(other).to_contain_text("The model is live")
-    expect(model).not_to_contain_text("The model is live")
+    if trains_both:
+        other = page.get_by_role("group", name="Target against standard").first
+        other.get_by_role("button", name="Train").dblclick()
+        other.get_by_role("button", name="Use this model").click(timeout=YIELDING_MS)
+        expect(other).to_contain_text("The model is live")
+        expect(page.get_by_text("The model is live")).to_have_count(1)
 
     pass_the_volume_check(page)
     page.get_by_role("button", name="Start the oddball").click()
