@@ -1,3 +1,4 @@
+import re
 import sys
 from pathlib import Path
 
@@ -15,10 +16,11 @@ senders = [
     outlet("bare", [], channel_count=6),
     outlet("[red]cues\\t\\u8133", ["x"], stream_type="Markers", channel_format="string", rate_hz=0),
 ]
-volts = outlet("volts", ["Fz", "Cz", "Pz", "Oz", "ECG", "Trigger"], rate_hz=256)
+others = ["ECG", "CQ_Fz", "CQ_Cz", "CQ_Pz", "CQ_Oz", "Trigger"]
+volts = outlet("volts", ["Fz", "Cz", "Pz", "Oz", *others], rate_hz=256)
 print("ready", flush=True)
 volts.wait_for_consumers(90)
-samples, start_s = np.random.default_rng(0).normal(0, 1e-5, (200, 6)), local_clock()
+samples, start_s = np.random.default_rng(0).normal(0, 1e-5, (200, 10)), local_clock()
 for second in itertools.count():
     volts.push_chunk(samples.astype("float32"), list(start_s + second + np.arange(200) / 200))
     time.sleep(0.2)
@@ -48,6 +50,7 @@ def test_each_stream_is_listed_with_its_profile_and_its_trouble(tmp_path):
         "a million times too small",
     ):
         assert fact in said
+    assert 8 < float(re.search(r"move by about (\S+)", said)[1]) < 11, "of the electrodes alone"
     assert rows["bare"].endswith("generic not usable")
     assert "--montage" in rows["bare:"]
     assert rows["[red]cues?\\u8133"].endswith("not EEG")

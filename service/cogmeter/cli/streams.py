@@ -167,7 +167,7 @@ def _probe(
 
     used_hz, declared_hz = reader.info.rate_hz, stream.description.rate_hz
     samples_uv, times_s = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
-    samples_uv = samples_uv[-round(SCALE_CHECK_S * used_hz) :]
+    samples_uv = samples_uv[-round(SCALE_CHECK_S * used_hz) :, : len(reader.info.channels)]
     declared = f"{declared_hz:g} Hz" if declared_hz else "none"
     rate = f"Rate: {declared} declared, {reader.measured_rate_hz:.1f} Hz measured."
     if (lost := 1 - (len(times_s) - 1) / max(np.ptp(times_s) * used_hz, 1)) > _NOTABLE_LOSS:
