@@ -25,6 +25,8 @@ from cogmeter.cli.history import history as commands
 from cogmeter.cli.main import app
 from cogmeter.console.home import add_home_routes
 from cogmeter.control import NotFound
+from cogmeter.daemon.outputs import describe_signal
+from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.people import backup
 from cogmeter.people.filing import left_out
@@ -32,6 +34,7 @@ from cogmeter.people.history import History
 from cogmeter.people.notes import add_note, notes_of
 from cogmeter.people.scratch import scratch_folder
 from cogmeter.people.trend_text import describe_trend
+from cogmeter.sinks.recorder import Context, RecordingFiles
 from cogmeter.sources.simulator import SimulatedWearer
 from support.disks import fill_disk
 from support.home import fill, rest_message
@@ -160,6 +163,24 @@ def test_recordings_become_dated_sittings_once_and_are_not_published(history, tm
     assert "skipped" in command("import", live)
     assert "is now Bob's" in command("import", live, "--person", "Bob")
     assert "already Ann's" in command("import", dated, "--person", "Bob")
+
+
+def test_a_recording_of_a_replay_or_the_simulator_is_no_persons_sitting(history, tmp_path):
+    def record(origin, seed):
+        files = RecordingFiles(tmp_path, origin, describe_signal)
+        files.begin("eeg", SignalInfo(ELECTRODES, 128.0))
+        samples_uv = SimulatedWearer(ELECTRODES, 128.0, seed=seed).read(128 * 40)
+        context = Context("run", None, Marker(0, "task"), origin=origin)
+        files.chunk(Chunk(samples_uv, 100 + np.arange(128 * 40) / 128), (), context)
+        files.close()
+        return files.paths[0], "--person", "Ann", "--date", "2024-03-01"
+
+    with pytest.raises(UserError, match=r"of a replay.*Import the file that was replayed"):
+        command("import", *record("replay", 1))
+    command("import", *record("amplifier", 1))
+    command("import", *record("simulated", 2))
+    reasons = {x.status: x.fields.get("history_reason") for x in history.sittings("Ann")}
+    assert reasons == {"counted": None, "left_out": "simulated signal"}
 
 
 def test_a_backup_taken_while_sittings_arrive_restores_whole(history, tmp_path):

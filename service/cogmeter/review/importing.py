@@ -19,6 +19,7 @@ from cogmeter.people.history import Entry, History
 from cogmeter.people.person import person_id
 from cogmeter.people.trend import Device
 from cogmeter.review.playback import Playback, PlaybackOptions
+from cogmeter.review.wearers import origin_of
 from cogmeter.sources.recordings import Recording
 
 _SAME_SHARE = 0.0005
@@ -49,10 +50,16 @@ def import_recording(
     """Scores a recording as `score --model rest` does, and stores it without publishing it.
 
     A new person is added. `day` dates a file that has no date, or with `overrules` any file, and
-    the sitting is then put at noon. No date, or no usable sitting, is a `UserError`.
+    the sitting is then put at noon. A replay, no date or no usable sitting is a `UserError`.
     """
     playback = Playback(path, options)
     recording = playback.recording
+    origin = origin_of(recording)
+    if origin == "replay":  # Stored as left out, it would make the original look like a copy.
+        raise UserError(
+            "It is a recording of a replay, so nobody sat at that time. Import the file that was "
+            "replayed."
+        )
     result = next(x for x in playback.messages() if timing_of(x) == "sitting")
     if result["state"] != "ok":
         raise UserError(f"It gives no usable sitting: {result['reason']}. Use another recording.")
@@ -74,7 +81,7 @@ def import_recording(
             f"Its date, {moment:%Y-%m-%d}, is in the future. Import it alone, with the right day "
             "as --date YYYY-MM-DD."
         )
-    if recording.info.device == "simulated":
+    if origin == "simulated":
         result = left_out(result, NOT_A_WEARER["simulated"])
     else:
         result = with_status(result, history.sittings(person))
