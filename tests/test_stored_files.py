@@ -60,12 +60,16 @@ def test_a_history_of_format_2(tmp_path):
     assert dismissals_of(history, "Ann") == {Device.of(sittings[0].fields).id: date(2026, 9, 1)}
 
 
-def test_a_learnt_bundle_of_format_2_gives_the_same_load_and_evidence():
+@pytest.mark.parametrize(
+    ("version", "load", "evidence"),
+    [(2, 0.5281, ("weak", 14, 14)), (3, 0.8176, ("untested", 3, 4))],
+)
+def test_a_learnt_bundle_gives_the_same_load_and_evidence(version, load, evidence):
     recording = cogmeter.open_recording(STORED / "simulated.xdf")
-    model = cogmeter.load_model(STORED.with_name("format-2") / "workload-learnt.cogmodel")
+    model = cogmeter.load_model(STORED.with_name(f"format-{version}") / "workload-learnt.cogmodel")
     pipeline = cogmeter.Pipeline([model], baseline_seconds=4, person="Ann")
     pipeline.begin(recording.info)
     loads = [x["load"] for x in pipeline.play(recording.chunks()) if x["kind"] == "workload"]
-    assert loads[-1] == pytest.approx(0.5281, abs=1e-3)
+    assert loads[-1] == pytest.approx(load, abs=1e-3)
     status = pipeline.label_status()[model.name]
-    assert (status["trust"], status["right"], status["learnt_blocks"]) == ("weak", 14, 14)
+    assert (status["trust"], status["right"], status["learnt_blocks"]) == evidence

@@ -363,8 +363,9 @@ def test_a_fixed_baseline_is_recorded_and_is_what_format_2_means(live):
     assert any(x["drift"] for x in scored(path, fixed_baseline=False))
 
 
-def test_the_stored_sample_of_format_2_gives_its_published_levels_as_csv():
-    path = STORED / "format-2" / "simulated.xdf"
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_sample_gives_its_published_levels_as_csv(version):
+    path = STORED / f"format-{version}" / "simulated.xdf"
     published = [json.loads(x) for (x,) in streams(path)["Estimates"]["time_series"]]
     published = [x for x in published if x["load"] is not None]
     result = CliRunner().invoke(app, ["score", str(path), "--format", "csv"])
