@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from workload import BASELINE_S, Block, Population, Run, figures, joined, samples, show
+from workload import BASELINE_S, Block, Population, Run, figures, fixed, joined, samples, show
 
 from cogmeter import Marker, Pipeline, load_model, open_recording
 from cogmeter.dsp.filters import HOPS_PER_SECOND
@@ -42,6 +42,7 @@ def accuracy(options: argparse.Namespace) -> None:
     people = Population(dataset, "workload", [dataset.channels], options.folds)
     runs = defaultdict(list)
     for session, models in people.left_out(dataset.channels):
+        models.append(fixed(models[0]))
         recording = open_recording(session.baseline[0].path)
         labels = [
             Marker(x.time_s, "label/low" if x.text == "rest" else "label/high")
