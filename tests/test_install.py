@@ -85,6 +85,7 @@ def test_websockets_are_on_loopback_under_the_same_login_and_access_list(contain
         asyncio.run(first_topic())
 
 
+@pytest.mark.full
 def test_a_sitting_outlasts_a_refused_user_and_then_a_killed_broker(tmp_path, monkeypatch):
     monkeypatch.setenv("COGMETER_DATA_DIR", str(tmp_path / "data"))
     history, containers = History(), Containers(tmp_path)

@@ -119,6 +119,7 @@ def store_unresponsive_blocks(plan):
         stored.add(RecordedSpan(label=label, file=path.name, start_s=start_s, stop_s=stop_s))
 
 
+@pytest.mark.full
 def test_a_calibration_ends_in_live_estimates_from_the_new_model(begin):
     # It usually stops after half of these blocks, and the others make up for bad luck. Blocks of
     # 8 s would be shorter than the model's window, and would often fail.
@@ -158,6 +159,7 @@ def test_a_calibration_ends_in_live_estimates_from_the_new_model(begin):
     assert_fits_a_phone(page)
 
 
+@pytest.mark.full
 def test_a_wearer_who_does_not_respond_is_told_so(begin, monkeypatch):
     url, page = begin("nback", 12, 5.5, TOUCH, "--unresponsive")
     expect(page.locator("h1")).to_have_text(re.compile(r"Block [3-9] of 12"))

@@ -79,6 +79,7 @@ def test_a_recording_says_what_is_written_and_takes_a_double_click_as_one(open_p
     expect(page.get_by_text("cogmeter does not answer")).to_be_hidden()
 
 
+@pytest.mark.full
 def test_a_calibration_takes_a_new_baseline_after_a_long_absence(open_page, rig, monkeypatch):
     def go_on_until(step):
         """A busy machine may pause it."""
@@ -132,12 +133,15 @@ def test_a_run_that_loses_its_signal_says_so(open_page, rig, monkeypatch):
     expect(page.get_by_text("too few targets")).to_have_count(0)
 
 
+@pytest.mark.full
 def test_a_replay_without_names_gets_its_cap_in_the_fit_check(open_page, tmp_path):
     sockets, name = [f"{bank}{n + 1}" for bank in "AB" for n in range(32)], unique_name()
     eeg = write_edf(tmp_path / "cap.edf", simulate(10).repeat(8, axis=1), sockets)
     with cogmeter("replay", eeg, "--name", name, "--loop"), running_console(name) as console:
         page = open_page(f"{console.url}/#/fit", PHONE)
         expect(page.get_by_text("The stream has 64 channels")).to_be_visible()
+        # The first cap loads MNE, which on a busy machine takes longer than the page waits.
+        assert console.post("/montage", {"montage": "GSN-HydroCel-128"}).status == 400
         layouts = page.get_by_label("Start from a layout")
         layouts.select_option(label="GSN-HydroCel-128 (EGI)")
         press(page, "Use this montage")

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
 from playwright.sync_api import expect
 
 from cogmeter.folders import DATA_DIR_VARIABLE
@@ -27,6 +28,7 @@ class PunctualAmplifier(Amplifier):
         return super().send(max(seconds, behind_s))
 
 
+@pytest.mark.full
 def test_headsets_appear_and_vanish_without_a_reload(open_page):
     with running_console(unique_name()) as console:
         served = console.daemon.controls
@@ -79,6 +81,7 @@ def test_headsets_appear_and_vanish_without_a_reload(open_page):
         assert page.evaluate("window.isFirstLoad")
 
 
+@pytest.mark.full
 def test_a_killed_calibration_keeps_its_recording_and_says_where(open_page, monkeypatch, tmp_path):
     monkeypatch.setenv(DATA_DIR_VARIABLE, str(tmp_path))
     name, http = unique_name(), f"127.0.0.1:{free_port()}"

@@ -227,6 +227,7 @@ async def running_home_demo():
             await task
 
 
+@pytest.mark.full
 def test_the_home_demo_has_a_calm_page_and_a_history_that_its_sitting_continues(
     open_page, history, monkeypatch, capsys
 ):

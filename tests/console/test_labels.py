@@ -3,6 +3,7 @@
 import re
 
 import aiohttp
+import pytest
 from playwright.sync_api import expect
 
 from cogmeter.models.bundle import load_model
@@ -20,6 +21,7 @@ def evidence(console):
     return found
 
 
+@pytest.mark.full
 def test_labels_lead_to_works_and_the_model_is_found_after_a_restart(open_page, task, tmp_path):
     def label(act):
         with page.expect_response(lambda response: response.url.endswith("/label")) as answer:

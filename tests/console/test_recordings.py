@@ -6,6 +6,7 @@ import math
 import re
 from dataclasses import replace
 
+import pytest
 import pyxdf
 from playwright.sync_api import expect
 
@@ -30,6 +31,7 @@ FOURTH_HEADING = (
 YIELDING_MS = 300_000  # The report's process gives way to every other.
 
 
+@pytest.mark.full
 def test_a_recording_is_marked_and_reported_and_scores_as_it_was_published(
     open_page, task, tmp_path, capsys, monkeypatch
 ):

@@ -91,6 +91,7 @@ def stop_once_scored(page, daemon, **fields):
 
 
 @pytest.mark.parametrize("trains_both", [False, pytest.param(True, marks=pytest.mark.full)])
+@pytest.mark.full
 def test_a_recorded_oddball_reaches_lsl_and_its_model_reaches_the_live_view(
     page, daemon, trains_both
 ):

@@ -22,6 +22,7 @@ def readings(run):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send SIGINT to one child")
+@pytest.mark.full
 def test_the_load_follows_the_script_beside_another_demo(tmp_path):
     path = simulated_recording(tmp_path / "short_raw.fif", 8)
     options = "--baseline-seconds", 2, "--profile", "generic"

@@ -15,6 +15,7 @@ PACKET_S = 0.04
 
 
 @pytest.mark.parametrize("device", ["vamp", "unicorn", "eego"])
+@pytest.mark.full
 def test_load_follows_the_wearer(device, broker, subscriber, start_daemon, name):
     shape = bridge(device)
     description, rate_hz = shape.description, shape.description.rate_hz
@@ -28,7 +29,9 @@ def test_load_follows_the_wearer(device, broker, subscriber, start_daemon, name)
         source_id=name,
     )
     montage = ["--montage", shape.montage] if shape.montage else []
-    daemon = start_daemon("--baseline-seconds", BASELINE_S, *montage, mqtt=broker.url)
+    daemon = start_daemon(
+        "--baseline-seconds", BASELINE_S, "--fixed-baseline", *montage, mqtt=broker.url
+    )
     assert f"{len(shape.electrodes)} electrodes at {rate_hz:g} Hz" in daemon.until_logged("Reading")
     assert amplifier.wait_for_consumers(PATIENCE_S)
 

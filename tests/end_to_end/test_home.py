@@ -39,6 +39,7 @@ def rendered(device, state):
     }
 
 
+@pytest.mark.full
 def test_a_replay_gives_the_sitting_that_score_gives(
     shared_data, name, broker, subscriber, start_daemon, history
 ):
@@ -79,6 +80,7 @@ def test_a_replay_gives_the_sitting_that_score_gives(
         assert not late.received("rest") + late.received("config")
 
 
+@pytest.mark.full
 def test_a_kill_during_an_outage_loses_no_sitting(tmp_path, name, start_daemon, history):
     port = free_port()
     options = ["--model", "rest", "--person", "Ann"]

@@ -33,6 +33,7 @@ def evidence(pipeline):
     return status
 
 
+@pytest.mark.full
 def test_a_fast_replay_learns_as_score_does_and_kill_9_loses_nothing(tmp_path, name, start_daemon):
     samples = simulate(70, load=lambda t: float(t // 10 % 2 == 0 and t > 10))
     chunks = [cogmeter.Chunk(samples, np.arange(len(samples)) / 250)]

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 
 from cogmeter.scoring.trust import CAUSES
 from support.console import running_console, task  # noqa: F401
@@ -15,6 +16,7 @@ OTHER_HEAD = np.array([0.5, 1.6, 0.8, 1.0, 1.7, 0.6, 1.2, 0.7])
 """Each electrode's gain."""
 
 
+@pytest.mark.full
 def test_works_falls_when_the_signal_changes_and_a_check_restores_it(task, broker):
     markers = marker_outlet(f"{task.name}-markers")
 

@@ -12,6 +12,7 @@ from support.rig import Rig, marker_outlet, wait_for
 PLAYED_S = 40
 
 
+@pytest.mark.full
 def test_each_marker_gets_one_message_with_the_score_of_the_file(shared_data, tmp_path, name):
     folder, bundle = shared_data / "p300-8ch", tmp_path / "erp.cogmodel"
     manifest = tmp_path / "manifest.csv"

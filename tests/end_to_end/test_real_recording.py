@@ -78,6 +78,7 @@ def test_load_is_higher_in_the_task_than_at_rest(
     assert all(map(math.isnan, withheld))
 
 
+@pytest.mark.full
 def test_live_and_score_agree(shared_data, name, broker, subscriber, start_daemon):
     recording = shared_data / "arithmetic" / "s01-task.edf"
     with processes.cogmeter("score", recording, "--baseline-seconds", 20) as score:

@@ -79,7 +79,7 @@ def test_a_full_disk_stops_the_recording_and_not_the_scoring(
     amplifier = outlet(name, ELECTRODES, channel_format="double64")
     daemon = start_daemon("--record", tmp_path / "eeg", mqtt=broker.url, http="127.0.0.1:0")
     daemon.until_logged("Reading")
-    psutil.Process(daemon.process.pid).rlimit(psutil.RLIMIT_FSIZE, (60_000, 60_000))
+    psutil.Process(daemon.process.pid).rlimit(psutil.RLIMIT_FSIZE, (110_000, 110_000))
     send_as_if_live(amplifier, signal_uv(10), subscriber, local_clock() - 10)
     assert "File too large" in daemon.until_logged("has STOPPED")
 

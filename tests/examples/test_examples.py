@@ -169,6 +169,7 @@ def test_the_ros_recipe_subscribes_before_the_first_label():
     assert settings["advanced"]["mqtt"] == {"qos": 1}
 
 
+@pytest.mark.full
 def test_the_panel_sheds_restores_and_falls_back(open_page, tmp_path):  # noqa: F811
     def shows(text, detail):
         expect(page.get_by_role("status")).to_contain_text(text)

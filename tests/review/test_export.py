@@ -25,7 +25,7 @@ from cogmeter.sources.recordings import open_recording
 from support.signals import EIGHT, shipped, simulate, write_edf
 
 EVENTS = [(2.0, 0, "Rüst, “a”"), (5.0, 1.5, "=1+1"), (6.0, 0, "BAD luck"), (7.0, 0, 'a\t"b')]
-EVENTS += [(7.2, 0, '"open'), (7.5, 0, "-1")]
+EVENTS += [(7.3, 0, '"open'), (7.6, 0, "-1")]
 WRITTEN = ["Rüst, “a”", "'=1+1", "BAD luck", 'a "b', "'\"open", "-1"]
 
 

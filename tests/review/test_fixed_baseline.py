@@ -52,6 +52,7 @@ def assert_compares_as_fixed(folder, *arguments):
     return tracked
 
 
+@pytest.mark.full
 def test_a_lasting_difference_is_not_taken_for_drift(tmp_path):
     blocks = [("rest", 0), *[("first", 0), ("first again", 0)] * 3]
     path = session(tmp_path / "a.edf", blocks + [("late", 1), ("late again", 1)] * 3)
@@ -71,6 +72,7 @@ def test_a_lasting_difference_is_not_taken_for_drift(tmp_path):
     assert figures["recordings"][0]["mean_drift"] == pytest.approx(drift)
 
 
+@pytest.mark.full
 def test_equal_conditions_do_not_differ_by_what_came_before_them(tmp_path):
     blocks = [("rest", 0), ("after rest", 0.5), ("hard", 1), ("after hard", 0.5)] * 2
     paths = [session(tmp_path / f"{seed}.edf", blocks, seed) for seed in range(3)]
@@ -79,6 +81,7 @@ def test_equal_conditions_do_not_differ_by_what_came_before_them(tmp_path):
     assert differs["after rest", "after hard"] is False
 
 
+@pytest.mark.full
 def test_labels_teach_the_fixed_baseline_too_and_are_logged_once(tmp_path, caplog):
     path = session(tmp_path / "a.edf", [("rest", 0), ("task", 1)] * 4)
     options = ("--learn", "--label", "rest=low", "--label", "task=high")

@@ -82,6 +82,7 @@ def assert_equals_csv(folder, path, column, *options):
     return figures, rows
 
 
+@pytest.mark.full
 def test_a_real_recording_has_the_figures_of_its_csv(tmp_path, shared_data):
     path = shared_data / "screen-tasks" / "p01.edf"
     figures, _ = assert_equals_csv(tmp_path, path, "marker")

@@ -62,6 +62,7 @@ def levels(messages):
     return list(dict.fromkeys(x["trust"] for x in messages))
 
 
+@pytest.mark.full
 def test_works_falls_on_another_head_and_only_a_passed_check_restores_it():
     session = Session(person="Ann", learn=True)
     messages = session.play("low", 230, other_head)

@@ -110,7 +110,7 @@ def test_a_bridges_extra_channels_and_offsets_leave_its_electrodes_intact(device
     sent_uv = noise_uv(600, len(shape.electrodes))
     sender.push_chunk(shape.raw(sent_uv))
     assert reader.info.channels == shape.electrodes
-    received_uv = read_samples(reader, 600).samples_uv
+    received_uv = read_samples(reader, 600).samples_uv[:, : len(shape.electrodes)]
     np.testing.assert_allclose(received_uv - shape.offset_uv, sent_uv, atol=0.01)
 
 

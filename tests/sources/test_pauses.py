@@ -7,6 +7,7 @@ import mne
 import numpy as np
 import pytest
 from scipy.io import savemat
+from scipy.signal import lfilter
 
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
@@ -17,7 +18,8 @@ from cogmeter.sources.recordings.segments import ant_stamps
 
 RATE_HZ = 100
 NAMES = ["Fz", "Cz", "Pz", "Oz"]
-SIGNAL_UV = np.random.default_rng(0).normal(0, 10, (20 * RATE_HZ, 4))
+# Its spectrum falls as that of EEG does. White noise would be withheld.
+SIGNAL_UV = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(0, 5, (20 * RATE_HZ, 4)), 0)
 BEGAN = "20240305100000000000"
 
 

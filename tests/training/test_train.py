@@ -24,6 +24,7 @@ def study(tmp_path_factory):
     return write_study(tmp_path_factory.mktemp("study"))
 
 
+@pytest.mark.full
 def test_a_trained_model_scores_a_new_simulated_session(study, tmp_path):
     bundle = tmp_path / "ann.cogmodel"
     with cogmeter("train", study, "--recipe", "workload", "-o", bundle) as child:
