@@ -79,7 +79,7 @@ def pytest_configure(config):
 
 def pytest_report_header(config):
     if not config.getoption("full"):
-        return "--full adds the guides, the comparison recipes, the accuracy checks and the longest live tests"
+        return "--full adds the guides, the comparison recipes and the longest tests"
     return None
 
 
