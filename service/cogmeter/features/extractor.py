@@ -39,6 +39,11 @@ class Extractor(ABC):
     n_features: int
     prefilter: Floats | None = None
     """Second-order sections that the signal passes through first, restarted at each break."""
+    needs_average_reference = False
+    """Whether each segment is first set against the mean of its usable electrodes. A summary that
+    is not a covariance cannot be re-referenced later."""
+    n_frames: int | None = None
+    """If set, `features` gets the mean of each of so many parts of the window, oldest first."""
     appends_newest = False
     """Whether the window's features are followed by those of the segment that has just ended, or
     by zeros if it was not clean. `n_features` then counts both."""

@@ -13,7 +13,7 @@ import numpy as np
 from cogmeter.dsp.filters import HOP_SAMPLES, HOPS_PER_SECOND, CausalFilter, RingBuffer
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Bools, Floats
-from cogmeter.features.covariance import LogEuclideanExtractor
+from cogmeter.features.covariance import LogEuclideanExtractor, average_reference
 from cogmeter.features.extractor import FeatureSettings
 
 FIRST_WINDOW_HOPS = 14
@@ -92,6 +92,8 @@ class FeatureWindow:
             return
         usable = np.logical_and.reduce(self._clean_hops)
         segment_uv = self._signal.newest(self._extractor.segment_hops * HOP_SAMPLES)
+        if self._extractor.needs_average_reference and usable.any():
+            segment_uv = segment_uv @ average_reference(usable).T
         summary = self._extractor.summarise(segment_uv)
         self._window.advance(summary, usable)
         self._newest = summary, usable
@@ -101,7 +103,7 @@ class FeatureWindow:
 
     def features(self) -> Floats | str:
         """The feature vector, or why there is none."""
-        window, baseline = self._window.pooled(), self._baseline.pooled()
+        window, baseline = self._window.pooled(self._extractor.n_frames), self._baseline.pooled()
         if window is None or baseline is None or window.n_segments < self._fewest_segments:
             return "gathering clean signal"
         usable = window.usable & baseline.usable
@@ -171,10 +173,23 @@ class SlidingPool:
             self._summaries[self._slot] = summary
             self._usable[self._slot] = usable
 
-    def pooled(self) -> Pooled | None:
+    def pooled(self, n_frames: int | None = None) -> Pooled | None:
+        """With `n_frames`, the mean gains a first axis: equal parts of the window, oldest first.
+
+        A part without a clean segment takes the mean of the whole window.
+        """
         if self._summaries is None or not np.count_nonzero(self._counts):
             return None
-        return _pool(self._summaries, self._usable, self._counts, self._counts > 0)
+        pooled = _pool(self._summaries, self._usable, self._counts, self._counts > 0)
+        if n_frames is None:
+            return pooled
+        n_slots = len(self._counts)
+        whole = (self._counts > 0) & self._usable[:, pooled.usable].all(axis=1)
+        frames = (np.arange(n_slots) - self._slot - 1) % n_slots * n_frames // n_slots
+        members = (frames == np.arange(n_frames)[:, None]) & whole
+        members[~members.any(axis=1)] = whole
+        shares = members / members.sum(axis=1, keepdims=True)
+        return pooled._replace(mean=np.tensordot(shares, self._summaries, 1))
 
 
 class GrowingPool:

@@ -15,11 +15,12 @@ wavelet or band. Ours is a short generalised Morse wavelet, to suit transient re
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from cogmeter.dsp.filters import HOP_SAMPLES, WORKING_RATE_HZ, taper
 from cogmeter.eeg import Bools, Floats
@@ -32,6 +33,7 @@ VOICES = 16
 """Wavelets per octave."""
 _NEGLIGIBLE = 1e-6  # of a wavelet's peak: about the rounding of single precision
 _ROWS_AT_ONCE = 8  # so that a bank's coefficients stay in the processor's cache
+_INSTANTS_AT_ONCE = 512  # the same for the coefficients of all banks
 
 
 def morse(relative: Floats) -> Floats:
@@ -70,7 +72,8 @@ class Wsst:
     The mean is lost, and so is part of whatever lies within half an octave of the range's ends.
 
     `lowest_hz` and `highest_hz` bound the wavelets' peaks, up to half of the rate. Epochs are
-    (..., n_samples), in any unit. A band includes its lower edge, but not its upper edge.
+    (..., n_samples), in any unit. A band includes its lower edge, but not its upper edge. Results
+    hold every `step`th sample, which divides the cost: power changes more slowly than the signal.
 
     References
     ----------
@@ -84,6 +87,7 @@ class Wsst:
         rate_hz: float = WORKING_RATE_HZ,
         lowest_hz: float = 0.25,
         highest_hz: float = 64.0,
+        step: int = 1,
     ) -> None:
         if n_samples < 2 or not 0 < lowest_hz < highest_hz <= rate_hz / 2:
             raise ValueError(
@@ -106,7 +110,9 @@ class Wsst:
                 gains /= n_samples * _sum_over_scales()
                 self._banks.append(_Bank(cosines, gains.astype(np.float32)))
         n_cosines = max((bank.cosines.stop for bank in self._banks), default=0)
-        phases = np.outer(np.arange(n_cosines), np.arange(n_samples) + 0.5) * np.pi / n_samples
+        instants = np.arange(0, n_samples, step)
+        self._n_instants = len(instants)
+        phases = np.outer(np.arange(n_cosines), instants + 0.5) * np.pi / n_samples
         self._waves = np.array([np.cos(phases), np.sin(phases)], np.float32)
 
     def transform(self, epochs: Floats) -> NDArray[np.complex128]:
@@ -115,13 +121,13 @@ class Wsst:
         The sum over frequencies is the analytic signal, whose real part is the epoch.
         """
         weights, n_bins = self._cosine_weights(epochs), len(self.frequencies_hz)
-        squeezed = np.zeros((len(weights), n_bins, self.n_samples), complex)
+        squeezed = np.zeros((len(weights), n_bins, self._n_instants), complex)
         for rows, real, imaginary, turning_hz in self._coefficients(weights):
             first_bins = n_bins * np.arange(len(real))[:, None, None]
             bins = first_bins + np.searchsorted(self._borders_hz, turning_hz, "right")
-            cells = bins * self.n_samples + np.arange(self.n_samples)
+            cells = bins * self._n_instants + np.arange(self._n_instants)
             np.add.at(squeezed[rows].reshape(-1), cells.ravel(), (real + 1j * imaginary).ravel())
-        return squeezed.reshape(*epochs.shape[:-1], n_bins, self.n_samples)
+        return squeezed.reshape(*epochs.shape[:-1], n_bins, self._n_instants)
 
     def band_pass(self, epochs: Floats, low_hz: float, high_hz: float) -> Floats:
         """Rebuilds epochs from one band.
@@ -129,22 +135,32 @@ class Wsst:
         It equals the real part of the sum of those bins of `transform`, which it never forms.
         """
         weights, (from_hz, to_hz) = self._cosine_weights(epochs), self._edges_hz(low_hz, high_hz)
-        passed = np.zeros(weights.shape)
+        passed = np.zeros((len(weights), self._n_instants))
         for rows, real, _, turning_hz in self._coefficients(weights):
             real *= (turning_hz >= from_hz) & (turning_hz < to_hz)
             passed[rows] += real.sum(axis=1)
-        return passed.reshape(epochs.shape)
+        return passed.reshape(*epochs.shape[:-1], self._n_instants)
 
     def band_power(self, epochs: Floats, bands_hz: Sequence[Band]) -> Floats:
         """Each band's power at each instant, (n_bands, ..., n_samples), in the unit squared."""
-        weights, edges_hz = self._cosine_weights(epochs), [self._edges_hz(*x) for x in bands_hz]
-        parts = np.zeros((len(bands_hz), 2, *weights.shape))
-        for rows, real, imaginary, turning_hz in self._coefficients(weights):
-            for band, (from_hz, to_hz) in zip(parts, edges_hz, strict=True):
-                if (inside := (turning_hz >= from_hz) & (turning_hz < to_hz)).any():
-                    band[0, rows] += (real * inside).sum(axis=1)
-                    band[1, rows] += (imaginary * inside).sum(axis=1)
-        return np.asarray((parts**2).mean(axis=1).reshape(len(bands_hz), *epochs.shape))
+        weights, n_instants = self._cosine_weights(epochs), self._n_instants
+        edges_hz = np.array([self._edges_hz(*x) for x in bands_hz], np.float32)
+        # Bands may overlap, so the coefficients are first added up between neighbouring edges.
+        borders_hz = np.unique(edges_hz)
+        lowest_hz = np.r_[-1, borders_hz]
+        in_band = (edges_hz[:, :1] <= lowest_hz) & (lowest_hz < edges_hz[:, 1:])
+        power = np.zeros((len(bands_hz), len(weights), n_instants))
+        coefficients = self._coefficients(weights, max(_INSTANTS_AT_ONCE // n_instants, 1))
+        for rows, banks in groupby(coefficients, key=lambda x: x[0]):
+            *parts, turning_hz = np.concatenate([x[1:] for x in banks], axis=2)
+            n_cells = len(turning_hz) * n_instants
+            cells = (turning_hz >= borders_hz[:, None, None, None]).sum(axis=0, dtype=np.uint8)
+            cells = cells * np.intp(n_cells) + np.arange(n_cells).reshape(-1, 1, n_instants)
+            for part in parts:
+                sums = np.bincount(cells.ravel(), part.ravel(), len(lowest_hz) * n_cells)
+                in_bands = in_band @ sums.reshape(-1, n_cells)
+                power[:, rows] += in_bands.reshape(len(bands_hz), -1, n_instants) ** 2 / 2
+        return power.reshape(len(bands_hz), *epochs.shape[:-1], n_instants)
 
     def _edges_hz(self, low_hz: float, high_hz: float) -> tuple[float, float]:
         """The borders of a band's outer bins. The first and last bins take all beyond them."""
@@ -164,11 +180,13 @@ class Wsst:
 
         return np.asarray(fft.dct(epochs.reshape(-1, self.n_samples)), np.float32)
 
-    def _coefficients(self, weights: Singles) -> Iterator[tuple[slice, Singles, Singles, Singles]]:
+    def _coefficients(
+        self, weights: Singles, n_rows: int = _ROWS_AT_ONCE
+    ) -> Iterator[tuple[slice, Singles, Singles, Singles]]:
         """For some rows and one bank at a time: the coefficients' real and imaginary parts, and
         the frequency at which their phase turns, each (n_rows, n_scales, n_samples)."""
-        for first in range(0, len(weights), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
+        for first in range(0, len(weights), n_rows):
+            rows = slice(first, first + n_rows)
             for cosines, gains in self._banks:
                 spectra = gains * weights[rows, None, cosines]
                 parts = spectra.reshape(-1, spectra.shape[-1]) @ self._waves[:, cosines]
@@ -187,39 +205,52 @@ planned = lru_cache(maxsize=8)(Wsst)
 """`Wsst`, made once for each shape."""
 
 
-# The feature type `wsst`: band power from the transform, against the wearer's baseline.
+# The feature types `wsst` and `wsst-tensor`: band power from the transform, against the baseline.
 
 _LOWEST_HZ, _HIGHEST_HZ = 2.0, 64.0  # a segment holds too few cycles of anything slower
 _FLOOR_UV2 = 1e-9
 
 
-class WsstSettings(FeatureSettings):
-    """Synchrosqueezed band power over a sliding window."""
-
-    type: Literal["wsst"] = "wsst"
-
+class _WsstBands(FeatureSettings):
     @model_validator(mode="after")
     def _check_range(self) -> Self:
         if min(self.bands_hz)[0] < _LOWEST_HZ or self.highest_hz > _HIGHEST_HZ:
             raise ValueError(f"bands must lie within {_LOWEST_HZ:g} to {_HIGHEST_HZ:g} Hz")
         return self
 
+
+class WsstSettings(_WsstBands):
+    """Synchrosqueezed band power over a sliding window."""
+
+    type: Literal["wsst"] = "wsst"
+
     def extractor(self, n_channels: int) -> Extractor:
         return WsstExtractor(self, n_channels)
+
+
+class WsstTensorSettings(_WsstBands):
+    """The same in each of `n_frames` parts of the window, against the average reference."""
+
+    type: Literal["wsst-tensor"] = "wsst-tensor"
+    n_frames: int = Field(ge=1, le=8)
+
+    def extractor(self, n_channels: int) -> Extractor:
+        return WsstTensorExtractor(self, n_channels)
 
 
 class WsstExtractor(Extractor):
     """The change in log power, (n_bands, n_channels)."""
 
     segment_hops = 4
+    _step = 1
 
-    def __init__(self, settings: WsstSettings, n_channels: int) -> None:
+    def __init__(self, settings: _WsstBands, n_channels: int) -> None:
         n_samples, self._bands_hz = self.segment_hops * HOP_SAMPLES, settings.bands_hz
         # Wavelets that peak outside a band still hold part of it.
         range_hz = min(settings.bands_hz)[0] / 2, 1.5 * settings.highest_hz
-        self._wsst = planned(n_samples, WORKING_RATE_HZ, *range_hz)
+        self._wsst = planned(n_samples, WORKING_RATE_HZ, *range_hz, self._step)
         # Mirroring distorts a segment's ends. These weights add up to a constant across hops.
-        self._weights = taper("hann", n_samples) / (n_samples / 2)
+        self._weights = taper("hann", n_samples)[:: self._step] / (n_samples / self._step / 2)
         self.n_features = len(settings.bands_hz) * n_channels
 
     def summarise(self, segment_uv: Floats) -> Floats:
@@ -228,3 +259,21 @@ class WsstExtractor(Extractor):
 
     def features(self, window: Floats, baseline: Floats, usable: Bools, fullness: float) -> Floats:
         return fill_left_out(np.log(window / baseline), usable).ravel()
+
+
+class WsstTensorExtractor(WsstExtractor):
+    """The change in log power, (n_channels, n_bands, n_frames), and then the blink rate."""
+
+    _step = 16
+    needs_average_reference = True
+    appends_blinking = True
+
+    def __init__(self, settings: WsstTensorSettings, n_channels: int) -> None:
+        super().__init__(settings, n_channels)
+        self.n_frames = settings.n_frames
+        self.log_power = slice(self.n_features * settings.n_frames)
+        self.n_features = self.n_features * settings.n_frames + 1
+
+    def features(self, window: Floats, baseline: Floats, usable: Bools, fullness: float) -> Floats:
+        # A window with holes is noisier, and that noise must not pass for load.
+        return fill_left_out(np.log(window / baseline), usable).T.ravel() * math.sqrt(fullness)

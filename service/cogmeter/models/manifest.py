@@ -28,7 +28,7 @@ from cogmeter.features.multitaper import MultitaperSettings
 from cogmeter.features.resting import PowerAndCoherence, RegionalPower
 from cogmeter.features.steady_state import HIGHEST_HZ, LOWEST_HZ, ItpcSettings, SteadyStateSettings
 from cogmeter.features.trials import ErpSettings
-from cogmeter.features.wsst import WsstSettings
+from cogmeter.features.wsst import WsstSettings, WsstTensorSettings
 from cogmeter.kinds import KINDS
 from cogmeter.models.inference import Measure
 from cogmeter.models.validation import Validation, Verdict
@@ -39,6 +39,7 @@ FEATURE_TYPES: list[type[Features]] = [
     MultitaperSettings,
     RecentredSettings,
     WsstSettings,
+    WsstTensorSettings,
     ErpSettings,
     ItpcSettings,
     SteadyStateSettings,
