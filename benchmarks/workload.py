@@ -15,14 +15,16 @@ the first half of each block, 13 to 20 s, and few estimates remain.
 import argparse
 import logging
 import tempfile
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from live.signals import STREAMS
 from scipy.special import logit
 from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
@@ -32,6 +34,7 @@ from cogmeter import Chunk, Model, Pipeline, SignalInfo, load_model, open_record
 from cogmeter.eeg import Floats, Marker
 from cogmeter.models.layouts import best_layout, population_layouts
 from cogmeter.models.manifest import LONGEST_WINDOW_S, Manifest, Tracking
+from cogmeter.sources.simulator import SimulatedWearer
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
 from cogmeter.training.datasets.manifest import Row, read_manifest
@@ -48,6 +51,7 @@ SMALL_CAPS = ("Fz C3 Cz C4 Pz P7 Oz P8", "Fp1 Fp2 T7 T8")
 NEAR_THE_EYES = ("Fp1", "Fp2", "F7", "F8")
 WINDOWS_S = (2, 4, 10)
 SECTIONS = ("caps", "eyes", "task-baseline", "windows", "idle", "nback", "arithmetic", "personal")
+SECTIONS += ("tensor-train",)
 HEADINGS = ("All estimates: accuracy / AUC", "From 10 s: accuracy / AUC", "Brier", "Withheld")
 FOLLOWING = ("Time to follow: quartiles", "Changes followed", "False switches a minute")
 
@@ -91,9 +95,10 @@ def play(
     baseline_s: float = BASELINE_S,
     window_s: float | None = None,
     labels: Sequence[Marker] = (),
+    also_fixed: bool = True,
 ) -> Runs:
     pipeline = Pipeline(
-        [*models, *(fixed(x) for x in models if x.manifest.tracking)],
+        [*models, *(fixed(x) for x in models if x.manifest.tracking and also_fixed)],
         baseline_seconds=baseline_s,
         window_seconds=window_s,
         learn=bool(labels),
@@ -111,7 +116,7 @@ def play_session(
     session: Session,
     cap: Cap | None = None,
     start_s: float = 0.0,
-    window_s: float | None = None,
+    **options: Any,
 ) -> Runs:
     """Of a session that lies in one file. Blocks count once the baseline's seconds are over."""
     recording = open_recording(session.baseline[0].path)
@@ -120,7 +125,7 @@ def play_session(
     chunks = (Chunk(uv[:, columns], s) for uv, s in recording.chunks(start_s))
     later = [x for x in session.blocks if x.start_s >= start_s + BASELINE_S]
     blocks = [Block(x.label == "high", x.start_s, x.stop_s) for x in later]
-    return play(models, info, chunks, session.subject, blocks, window_s=window_s)
+    return play(models, info, chunks, session.subject, blocks, **options)
 
 
 def play_second_halves(models: Sequence[Model], session: Session, *, after_check: bool) -> Runs:
@@ -226,6 +231,24 @@ def offset_to_gap(runs: Sequence[Run]) -> float:
     return float(np.abs(np.mean(means, axis=1)).mean() / np.diff(means).mean())
 
 
+def share_of_a_core(model: Model, seconds: int = 120) -> float:
+    """What the pipeline takes for the amplifier of `benchmarks/live`, without its waiting."""
+    info = SignalInfo(STREAMS["64x1024"].channels, 1024)
+    pipeline, wearer = (
+        Pipeline([model], baseline_seconds=BASELINE_S),
+        SimulatedWearer(info.channels, 1024),
+    )
+    chunks = [
+        Chunk(wearer.read(256).copy(), np.arange(n * 256, n * 256 + 256) / 1024)
+        for n in range(4 * seconds)
+    ]
+    pipeline.begin(info)
+    started_s = time.process_time()
+    n_scored = sum(x["kind"] == "workload" and x["state"] == "ok" for x in pipeline.play(chunks))
+    assert n_scored > 3 * seconds, "withheld estimates cost less"
+    return (time.process_time() - started_s) / seconds
+
+
 def show(title: str, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print(f"\n{title}\n")
     for row in (headings, ["---"] * len(headings), *rows):
@@ -255,14 +278,15 @@ class Population:
         caps: Sequence[Cap],
         n_folds: int | None,
         settings: Mapping[str, object] | None = None,
+        twin: str = "plain",
     ) -> None:
-        self.dataset, self._names = dataset, (recipe, "plain")
+        self.dataset, self._names = dataset, (recipe, twin)
         self._n_folds = n_folds or len(dataset.subjects)
         layouts = list(population_layouts(load_recipe(recipe).channels(dataset.channels)).values())
         self._specs: dict[tuple[str, Cap], FeatureSpec] = {}
         for cap in caps:
-            # The recipe gets the layout that `score` would choose; plain code is fitted to the cap.
-            for name, channels in ((recipe, layouts[best_layout(layouts, cap)[0]]), ("plain", cap)):
+            # The recipe gets the layout that `score` would choose; its twin is fitted to the cap.
+            for name, channels in ((recipe, layouts[best_layout(layouts, cap)[0]]), (twin, cap)):
                 spec = feature_spec(load_recipe(name), dataset, settings)
                 self._specs[name, cap] = replace(spec, channels=channels, estimates_per_second=1)
         specs = list(dict.fromkeys(self._specs.values()))
@@ -272,7 +296,7 @@ class Population:
         self._fitted: dict[tuple[str, Cap, int], Model] = {}
 
     def left_out(self, cap: Cap) -> Iterator[tuple[Session, list[Model]]]:
-        """Each session, with the recipe's model and plain code's, both fitted without it."""
+        """Each session, with the recipe's model and its twin's, both fitted without it."""
         for session in self.dataset.sessions:
             fold = self.dataset.subjects.index(session.subject) % self._n_folds
             yield session, [self._model(name, cap, fold) for name in self._names]
@@ -347,6 +371,24 @@ class Benchmark:
             for name in runs
         )
         show("screen-tasks", ("Electrodes", "Model", *HEADINGS, *FOLLOWING), rows)
+
+    def tensor_train(self) -> None:
+        dataset = self.open("screen-tasks")
+        caps = [dataset.channels, tuple(SMALL_CAPS[0].split())]
+        people, rows = (
+            Population(dataset, "workload-tt", caps, self.n_folds, None, "workload-dense"),
+            [],
+        )
+        for cap in caps:
+            left_out = list(people.left_out(cap))
+            runs = gather(play_session(y, x, cap, also_fixed=False) for x, y in left_out)
+            for model in left_out[0][1]:
+                own, size = runs[model.name], f"{len(model.members['fold.onnx']) / 1000:.1f} kB"
+                rows.append([str(len(cap)), f"`{model.name}`", *cells(own), *following(own), size])
+        show("screen-tasks", ("Electrodes", "Model", *HEADINGS, *FOLLOWING, "Graph"), rows)
+        whole = [*next(people.left_out(caps[0]))[1], load_model("workload")]
+        rows = ([f"`{x.name}`", f"{share_of_a_core(x):.1%}"] for x in whole)
+        show("64 simulated channels at 1024 Hz, without LSL", ("Model", "Share of a core"), rows)
 
     def eyes(self) -> None:
         cap = tuple(x for x in self.open("screen-tasks").channels if x not in NEAR_THE_EYES)

@@ -79,6 +79,7 @@ _REST_NOTES = (
 )
 SHIPPED = {
     "workload": Shipped("screen-tasks", _WORKLOAD_NOTES),
+    "workload-tt": Shipped("screen-tasks", _WORKLOAD_NOTES),
     "workload-eyes-closed": Shipped("arithmetic", _EYES_CLOSED_NOTES),
     "rest": Shipped("dementia", _REST_NOTES, ("control", "alzheimer")),
 }

@@ -20,7 +20,7 @@ from cogmeter.training.datasets.trials import Trials
 from cogmeter.training.export import Graph
 from cogmeter.training.networks import assr, erp
 from cogmeter.training.networks.fit import fit_network, holdout
-from cogmeter.training.networks.layers import Lstm, TensorTrain
+from cogmeter.training.networks.layers import Lstm, TensorTrain, dense, factorised
 from cogmeter.training.recipes import load_recipe
 from cogmeter.training.recipes.recipe import calibrate
 from cogmeter.training.train import train
@@ -29,10 +29,10 @@ from support.studies import write_assr, write_oddball
 pytestmark = pytest.mark.full
 
 DESIGNS = {
-    "tt-fc": erp.fully_connected_design(erp.factorised),
-    "tt-lstm": erp.recurrent_design(erp.factorised),
-    "dense-fc": erp.fully_connected_design(erp.dense),
-    "dense-lstm": erp.recurrent_design(erp.dense),
+    "tt-fc": erp.fully_connected_design(factorised),
+    "tt-lstm": erp.recurrent_design(factorised),
+    "dense-fc": erp.fully_connected_design(dense),
+    "dense-lstm": erp.recurrent_design(dense),
     "assr-cnn": assr.design(assr.convolutional),
     "assr-ffn": assr.design(assr.feed_forward),
 }

@@ -27,6 +27,7 @@ from support.recipes import by_tier
 from support.signals import EIGHT, loads, messages_for, simulate, write_edf, write_study
 
 NAMES = ("spectral-lda", "parafac-psd", "parafac-coherence", "mdm", "tangent", "wsst", "plain")
+NAMES += ("workload-tt", "workload-dense")
 
 
 @pytest.fixture(autouse=True)

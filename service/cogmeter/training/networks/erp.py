@@ -17,8 +17,6 @@ Rutkowski et al. 2019, "Brain correlates of task-load and dementia elucidation w
 learning using oddball BCI paradigm".
 """
 
-import math
-from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -29,7 +27,6 @@ from cogmeter.eeg import Floats
 from cogmeter.training.export import Graph
 from cogmeter.training.networks.fit import Design
 from cogmeter.training.networks.layers import (
-    Affine,
     Chain,
     Dense,
     Dropout,
@@ -39,14 +36,10 @@ from cogmeter.training.networks.layers import (
     Noise,
     Relu,
     Reshape,
-    TensorTrain,
+    Weights,
     constant,
 )
 
-Weights = Callable[[Sequence[int], Sequence[int]], Affine]
-"""Makes a layer from the shapes of its input and output."""
-
-_RANK = 4
 _UNITS = 64
 _FRAME_LENGTH = 8
 _SHRINKAGE = 0.01
@@ -78,16 +71,6 @@ class Whiten(Layer):
         power = graph.apply("ReduceMean", graph.apply("Mul", white, white), axes=[1, 2])
         amplitude = graph.apply("Sqrt", graph.apply("Add", power, graph.constant(_POWER_FLOOR)))
         return graph.apply("Div", white, amplitude)
-
-
-def factorised(inputs: Sequence[int], outputs: Sequence[int]) -> Affine:
-    """A tensor-train layer of rank 4, between two shapes with the same number of axes."""
-    return TensorTrain(inputs, outputs, _RANK)
-
-
-def dense(inputs: Sequence[int], outputs: Sequence[int]) -> Affine:
-    """A layer with a full matrix, to compare with `factorised`. Only the shapes' products count."""
-    return Dense(math.prod(inputs), math.prod(outputs))
 
 
 def _fully_connected(weights: Weights, epochs: Floats, n_classes: int) -> Layer:

@@ -88,9 +88,9 @@ def fit_network(design: Design, examples: Examples, spec: FeatureSpec) -> Fitted
     n_rounds = design.fewest_rounds
     scaling = ProbabilityScaling(1.0, np.zeros(_n_classes(examples)))
     if fold:
-        with _reproducibly():
+        with reproducibly():
             n_rounds, scaling = _stop_early(design, examples[fold.train], examples[fold.test])
-    with _reproducibly():
+    with reproducibly():
         network = next(islice(_rounds(design, examples), n_rounds - 1, None))
     graph = Graph(*examples.features.shape[1:])
     logits = graph.apply("ReduceMean", network.export(graph, Graph.INPUT), axes=[1], keepdims=0)
@@ -114,7 +114,7 @@ def fit_network(design: Design, examples: Examples, spec: FeatureSpec) -> Fitted
 
 
 @contextmanager
-def _reproducibly() -> Iterator[None]:
+def reproducibly() -> Iterator[None]:
     """Sums depend on the number of threads. The caller gets its own settings back."""
     n_threads = torch.get_num_threads()
     torch.set_num_threads(1)

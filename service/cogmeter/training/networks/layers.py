@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -254,3 +254,17 @@ class TensorTrain(Affine):
             n_waiting //= n_in
             source = graph.apply("MatMul", name, reshape(graph, source, rank * n_in, n_waiting))
         return reshape(graph, source, len(self.bias))
+
+
+Weights = Callable[[Sequence[int], Sequence[int]], Affine]
+"""Makes a layer from the shapes of its input and output."""
+
+
+def factorised(inputs: Sequence[int], outputs: Sequence[int]) -> Affine:
+    """A tensor-train layer of rank 4, between two shapes with the same number of axes."""
+    return TensorTrain(inputs, outputs, rank=4)
+
+
+def dense(inputs: Sequence[int], outputs: Sequence[int]) -> Affine:
+    """A layer with a full matrix, to compare with `factorised`. Only the shapes' products count."""
+    return Dense(math.prod(inputs), math.prod(outputs))

@@ -41,6 +41,8 @@ RECIPES = {
     "mdm": "riemannian:MINIMUM_DISTANCE",
     "tangent": "riemannian:TANGENT",
     "wsst": "wsst:RECIPE",
+    "workload-tt": "networks:WORKLOAD_TT",
+    "workload-dense": "networks:WORKLOAD_DENSE",
     "erp": "erp:BEST",
     "erp-vectorised": "erp:VECTORISED",
     "erp-xdawn": "erp:XDAWN",

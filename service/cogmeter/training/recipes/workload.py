@@ -20,9 +20,10 @@ and screen-tasks. Fitting within sessions, treating the differences between base
 other penalties did not help there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -32,6 +33,7 @@ from sklearn.linear_model import Ridge
 from cogmeter.eeg import Floats, Ints
 from cogmeter.electrodes import distances_deg, positions
 from cogmeter.features.covariance import TangentSettings, upper_triangle
+from cogmeter.features.extractor import FeatureSettings
 from cogmeter.models.inference import level_logit
 from cogmeter.scoring.learning import FEATURES_VARIANCE
 from cogmeter.scoring.workload import load_from
@@ -73,17 +75,18 @@ def muscle_changes(spec: FeatureSpec) -> Floats:
     )
 
 
-def mirrored_columns(spec: FeatureSpec) -> Ints | None:
-    """(n_features,): the order that swaps left and right. None unless the layout is symmetric."""
-    places = positions(spec.channels)
+def mirrored_electrodes(channels: Sequence[str]) -> Ints | None:
+    """(n_channels,): the order that swaps left and right. None unless the layout is symmetric."""
+    places = positions(channels)
     similarity = (places * [-1, 1, 1]) @ places.T
-    if similarity.max(axis=1).min() < 0.9999:
+    return similarity.argmax(axis=1) if similarity.max(axis=1).min() >= 0.9999 else None
+
+
+def mirrored_columns(spec: FeatureSpec) -> Ints | None:
+    """`mirrored_electrodes` for the tangent features, (n_features,)."""
+    if (mirrored := mirrored_electrodes(spec.channels)) is None:
         return None
-    mirrored, n_channels, n_bands = (
-        similarity.argmax(axis=1),
-        len(places),
-        len(spec.settings.bands_hz),
-    )
+    n_channels, n_bands = len(mirrored), len(spec.settings.bands_hz)
     rows, columns = np.triu_indices(n_channels)
     entry = np.empty((n_channels, n_channels), int)
     entry[rows, columns] = entry[columns, rows] = np.arange(len(rows))
@@ -121,6 +124,48 @@ Line = tuple[Floats, float]
 """Weights and an offset: a score that rises with load."""
 
 
+class Score(NamedTuple):
+    """A fitted score that rises with load."""
+
+    of: Callable[[Floats], Floats]
+    """From features (n, n_features) to (n,)."""
+    export: Callable[[Graph, Floats, Floats], str]
+    """Adds `score * slopes + bias`, with slopes (1, n_classes), and returns its name."""
+
+    @classmethod
+    def along(cls, line: Line) -> "Score":
+        weights, offset = line
+        return cls(
+            lambda features: features @ weights + offset,
+            lambda graph, slopes, bias: graph.affine(
+                Graph.INPUT, np.outer(weights, slopes), offset * slopes[0] + bias
+            ),
+        )
+
+
+FitScore = Callable[[Examples, FeatureSpec], Score]
+
+
+class Differences(NamedTuple):
+    """Means over a few seconds, less their session's mean. A short baseline is noisy, and shifts
+    all of a session's features together: a fit to the features themselves would learn that shift.
+    """
+
+    features: Floats
+    targets: Floats
+    shares: Floats
+    session_means: Floats
+    """What was taken from each row of `features`."""
+
+    def with_mirror_images(self, columns: Ints | None) -> "Differences":
+        """Load is much the same on both sides, so each example also counts as its mirror image."""
+        if columns is None:
+            return self
+        features, means = (np.vstack([x, x[:, columns]]) for x in (self[0], self.session_means))
+        shares = np.outer([1 - _MIRRORED_SHARE, _MIRRORED_SHARE], self.shares).ravel()
+        return Differences(features, np.tile(self.targets, 2), shares, means)
+
+
 def _ridge(
     penalty: float, features: Floats, muscle: Floats, targets: Floats, shares: Floats
 ) -> Floats:
@@ -132,28 +177,25 @@ def _ridge(
     return np.asarray(ridge.coef_)
 
 
-def _population_line(examples: Examples, spec: FeatureSpec) -> Line:
-    """Fitted to differences within each session. A short baseline is noisy, and shifts all of a
-    session's features together: a fit to the features themselves would learn that shift."""
-    features, targets, shares = _within_sessions(examples, spec)
-    if (mirrored := mirrored_columns(spec)) is not None:
-        # Load is much the same on both sides, so each example also counts as its mirror image.
-        features, targets = np.vstack([features, features[:, mirrored]]), np.tile(targets, 2)
-        shares = np.outer([1 - _MIRRORED_SHARE, _MIRRORED_SHARE], shares).ravel()
-    return _ridge(_POPULATION_PENALTY, features, muscle_changes(spec), targets, shares), 0.0
+def _population_score(examples: Examples, spec: FeatureSpec) -> Score:
+    data = within_sessions(examples, spec).with_mirror_images(mirrored_columns(spec))
+    muscle = muscle_changes(spec)
+    weights = _ridge(_POPULATION_PENALTY, data.features, muscle, data.targets, data.shares)
+    return Score.along((weights, 0.0))
 
 
-def _within_sessions(examples: Examples, spec: FeatureSpec) -> tuple[Floats, Floats, Floats]:
+def within_sessions(examples: Examples, spec: FeatureSpec) -> Differences:
     """Features and levels less their session's mean, and their weights."""
     features, targets, shares, session = _averaged(examples)
     if _uses_blinking(spec):
         features[:, -1] = 0  # The blink rate is there only for learning from a person's labels.
+    means = np.zeros_like(features)
     for rows in (session == x for x in np.unique(session)):
         # With one level there is only the baseline, the origin, to set it against.
         if np.ptp(targets[rows]) > 0:
-            features[rows] -= np.average(features[rows], axis=0, weights=shares[rows])
+            means[rows] = np.average(features[rows], axis=0, weights=shares[rows])
             targets[rows] -= np.average(targets[rows], weights=shares[rows])
-    return features, targets, shares
+    return Differences(features - means, targets, shares, means)
 
 
 def _averaged(examples: Examples) -> tuple[Floats, Floats, Floats, Ints]:
@@ -171,41 +213,30 @@ def _averaged(examples: Examples) -> tuple[Floats, Floats, Floats, Ints]:
     )
 
 
-def _eyes_closed_line(examples: Examples, spec: FeatureSpec) -> Line:
+def _eyes_closed_score(examples: Examples, spec: FeatureSpec) -> Score:
     # The baseline is the origin and is low load, so the line needs no offset.
     targets = examples.level / examples.level.max()
     muscle = muscle_changes(spec)
     weights = _ridge(_EYES_CLOSED_PENALTY, examples.features, muscle, targets, examples.weights())
-    return weights + _PRIOR_WEIGHT * load_weights(spec), 0.0
+    return Score.along((weights + _PRIOR_WEIGHT * load_weights(spec), 0.0))
 
 
 def _uses_blinking(spec: FeatureSpec) -> bool:
-    return isinstance(spec.settings, TangentSettings) and spec.settings.blinking
-
-
-def _held_out_scores(
-    fit_line: Callable[[Examples, FeatureSpec], Line],
-    line: Line,
-    examples: Examples,
-    spec: FeatureSpec,
-) -> Floats:
-    scores = examples.features @ line[0] + line[1]
-    for train, test in inner_folds(examples):
-        weights, offset = fit_line(examples[train], spec)
-        scores[test] = examples.features[test] @ weights + offset
-    return np.asarray(scores)
+    assert isinstance(spec.settings, FeatureSettings)
+    return spec.settings.extractor(len(spec.channels)).appends_blinking
 
 
 def _calibrated(
-    fit_line: Callable[[Examples, FeatureSpec], Line], examples: Examples, spec: FeatureSpec
-) -> tuple[Line, Floats, Floats, Floats]:
-    """The line, the slopes and bias that turn its score into logits, and the held-out scores."""
-    line = fit_line(examples, spec)
-    scores = _held_out_scores(fit_line, line, examples, spec)
-    weights = examples.weights()
+    fit_score: FitScore, examples: Examples, spec: FeatureSpec
+) -> tuple[Score, Floats, Floats, Floats]:
+    """The score, the slopes and bias that turn it into logits, and the held-out scores."""
+    score = fit_score(examples, spec)
+    scores = score.of(examples.features)
+    for train, test in inner_folds(examples):
+        scores[test] = fit_score(examples[train], spec).of(examples.features[test])
     calibration = logistic_regression(1000)
-    calibration.fit(scores[:, None], examples.level, weights)
-    return line, *class_logits(calibration), scores
+    calibration.fit(scores[:, None], examples.level, examples.weights())
+    return score, *class_logits(calibration), scores
 
 
 def _gap(scores: Floats, slopes: Floats, bias: Floats, examples: Examples) -> float:
@@ -216,12 +247,13 @@ def _gap(scores: Floats, slopes: Floats, bias: Floats, examples: Examples) -> fl
     return high - low
 
 
-def _fit_population(examples: Examples, spec: FeatureSpec) -> Fitted:
+def fit_population(fit_score: FitScore, examples: Examples, spec: FeatureSpec) -> Fitted:
+    """Makes a model that can be tracked and can learn, from a score that is 0 at the baseline."""
     # A window that is still growing is noisier than those that the model will be given.
     full = examples[examples.is_counted]
     has_every_level = set(full.level) == set(examples.level)
     examples = full if has_every_level else examples
-    line, slopes, bias, scores = _calibrated(_population_line, examples, spec)
+    score, slopes, bias, scores = _calibrated(fit_score, examples, spec)
     slopes, bias = _GAIN_ON_OTHER_TASKS * slopes, _GAIN_ON_OTHER_TASKS * bias
 
     def excess(shift: float) -> float:
@@ -229,15 +261,15 @@ def _fit_population(examples: Examples, spec: FeatureSpec) -> Fitted:
 
     if excess(0) > 0:
         bias = bias - brentq(excess, 0, 100) * np.arange(len(bias))
-    features, _, shares = _within_sessions(examples, spec)
+    features, _, shares, _ = within_sessions(examples, spec)
     spread = float(shares @ np.sum(features**2, axis=1))
     precision = round(max(spread / FEATURES_VARIANCE, 1e-3), 4)
     gap = _gap(scores, slopes, bias, examples)
-    return replace(_export(line, slopes, bias), prior_precision=precision, gap=gap)
+    return replace(_export(spec, score, slopes, bias), prior_precision=precision, gap=gap)
 
 
 def _fit_eyes_closed(examples: Examples, spec: FeatureSpec) -> Fitted:
-    return _export(*_calibrated(_eyes_closed_line, examples, spec)[:3])
+    return _export(spec, *_calibrated(_eyes_closed_score, examples, spec)[:3])
 
 
 # A model of one person. Sessions that are left out choose from each tuple.
@@ -339,7 +371,8 @@ def _fit_personal(examples: Examples, spec: FeatureSpec) -> Fitted:
         bounds=np.multiply(_SHARPNESS_BOUNDS, len(places) - 1),
     ).x
     slopes, bias = sharpness * places[None], -sharpness * places**2 / 2
-    fitted = replace(_export(line, slopes, bias), gap=_gap(scores, slopes, bias, examples))
+    fitted = _export(spec, Score.along(line), slopes, bias)
+    fitted = replace(fitted, gap=_gap(scores, slopes, bias, examples))
     if not _uses_blinking(spec):
         return fitted
     blinking = examples.features[:, -1]
@@ -356,14 +389,11 @@ def _fit_personal(examples: Examples, spec: FeatureSpec) -> Fitted:
 # The graph, the features and the recipes.
 
 
-def _export(line: Line, slopes: Floats, bias: Floats) -> Fitted:
-    """Logits are `score * slopes + bias`, with slopes (1, n_classes)."""
-    weights, offset = line
-    graph = Graph(len(weights))
-    logits = graph.affine(Graph.INPUT, np.outer(weights, slopes), offset * slopes[0] + bias)
+def _export(spec: FeatureSpec, score: Score, slopes: Floats, bias: Floats) -> Fitted:
+    graph = Graph(*spec.settings.shape(spec.channels))
     return Fitted(
-        graph.finish(logits, len(bias)),
-        lambda features: softmax((features @ weights + offset)[:, None] @ slopes + bias, axis=1),
+        graph.finish(score.export(graph, slopes, bias), len(bias)),
+        lambda features: softmax(score.of(features)[:, None] @ slopes + bias, axis=1),
     )
 
 
@@ -385,7 +415,8 @@ def _personal_features(bandwidth_hz: float, *, blinking: bool) -> TangentSetting
 def _recipe(*, blinking: bool) -> Recipe:
     personal = Recipe(partial(_personal_features, blinking=blinking), _fit_personal)
     features = partial(_population_features, blinking=blinking)
-    return Recipe(features, _fit_population, has_small_layouts=True, personal=personal)
+    fit = partial(fit_population, _population_score)
+    return Recipe(features, fit, has_small_layouts=True, personal=personal)
 
 
 RECIPE = _recipe(blinking=True)
