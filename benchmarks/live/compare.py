@@ -11,6 +11,7 @@ between the others'.
   cogmeter          `cogmeter run` as it comes: console, LSL outlets, quality checks, blink removal
   cogmeter-tangent  the same, with the recipe `tangent` trained on all of the stream's channels
   cogmeter-learn    the default model with --learn and --person, and a label every 10 s over LSL
+  cogmeter-features the default model with --features, sent to the broker and to an LSL inlet
   before            `cogmeter run` from the checkout that --before names, such as the last release
   script            lab_script.py, without PyTorch; MNE-LSL acquires in its thread, as by default
   script-manual     the same, acquiring only when an estimate is due, which is cheaper
@@ -71,7 +72,7 @@ from cogmeter.scoring.pipeline import Pipeline
 
 HERE = Path(__file__).resolve().parent
 LABEL_EVERY_S = 10
-PRODUCTS = ("cogmeter", "cogmeter-tangent", "cogmeter-learn")
+PRODUCTS = ("cogmeter", "cogmeter-tangent", "cogmeter-learn", "cogmeter-features")
 RIVALS = ("before", "script", "script-manual", "timeflux", "relay")
 
 
@@ -107,6 +108,20 @@ def sending_labels() -> Iterator[None]:
         thread.join()
 
 
+@contextmanager
+def reading_features(headset_id: str) -> Iterator[None]:
+    """An outlet that nobody reads costs the daemon nothing."""
+    pylsl = load_pylsl()
+    found = pylsl.resolve_byprop("name", f"cogmeter-{headset_id}-features", timeout=30)
+    if not found:
+        raise Failed("The features have no LSL outlet.")
+    inlet = pylsl.StreamInlet(found[0], recover=False)
+    inlet.open_stream(30)
+    yield
+    if not inlet.pull_chunk()[1]:
+        raise Failed("No features came over LSL.")
+
+
 def prepare(
     name: str, stream: Stream, source: str, options: argparse.Namespace, rig: Rig
 ) -> Launch:
@@ -119,6 +134,8 @@ def prepare(
         return Launch([*daemon, "--model", train_tangent(stream, rig.folder)])
     if name == "cogmeter-learn":
         return Launch([*daemon, "--markers", "labels", "--learn", "--person", "Simulated"])
+    if name == "cogmeter-features":
+        return Launch([*daemon, "--features"])
     if name == "before":
         return Launch(daemon, {"PYTHONPATH": str(options.before.resolve() / "service")})
     if name == "relay":
@@ -160,7 +177,8 @@ def take_turn(
         program.until(has_reader, "read the stream")
         reading_s = local_clock() - program.launched_s
         program.until(lambda: rig.is_settled(name), "publish settled estimates")
-        usage = program.watch(seconds)
+        with reading_features(name) if name == "cogmeter-features" else nullcontext():
+            usage = program.watch(seconds)
         time.sleep(LAST_ARRIVALS_S)
     deadline_s = local_clock() + 10
     while has_reader():

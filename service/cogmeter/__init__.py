@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cogmeter.eeg import Chunk, Marker, SignalInfo
     from cogmeter.errors import UserError
     from cogmeter.models.bundle import Model, load_model
+    from cogmeter.review.scores import Scores, score
     from cogmeter.scoring.pipeline import Pipeline
     from cogmeter.sources.recordings import Recording, open_recording
     from cogmeter.training.evaluation.evaluate import evaluate
@@ -25,12 +26,14 @@ __all__ = [
     "Model",
     "Pipeline",
     "Recording",
+    "Scores",
     "SignalInfo",
     "UserError",
     "evaluate",
     "html_report",
     "load_model",
     "open_recording",
+    "score",
     "train",
 ]
 
@@ -38,6 +41,7 @@ _MODULES = {
     "eeg": ("Chunk", "Marker", "SignalInfo"),
     "errors": ("UserError",),
     "models.bundle": ("Model", "load_model"),
+    "review.scores": ("Scores", "score"),
     "scoring.pipeline": ("Pipeline",),
     "sources.recordings": ("Recording", "open_recording"),
     "training.report.page": ("html_report",),

@@ -32,7 +32,8 @@ class SignalInfo:
     Parameters
     ----------
     channels
-        Standard electrode names such as `Fz`, one for each column of a chunk, and none twice.
+        Electrode names, one for each column of a chunk, and none twice. They may be spelt as in
+        files, such as `EEG FP1-REF` or `T3`. Messages have the standard names, `Fp1` and `T7`.
     rate_hz
         The nominal sampling rate.
     device

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from cogmeter.eeg import Floats
+from cogmeter.eeg import Floats, SignalInfo
+from cogmeter.errors import UserError
 
 _ROWS = (
     "Fp", "AFp", "AF", "AFF", "F", "FFC", "FC", "FCC", "C",
@@ -35,6 +37,27 @@ def standard_name(label: str) -> str | None:
         return None
     bare = _REFERENCE_SUFFIX.sub("", _PREFIX.sub("", label.strip().upper())).strip(". ")
     return _names_by_upper_case().get(_OLD_NAMES.get(bare, bare))
+
+
+def with_standard_names(info: SignalInfo) -> SignalInfo:
+    """Respells labels such as `EEG Cz`. Raises `UserError` for one that is no electrode."""
+    names: dict[str, str] = {}
+    for label in info.channels:
+        name = label if label in _positions() else standard_name(label)
+        if name is None:
+            raise UserError(
+                f"the channel {label!r} is not an electrode of the 10-05 system. Give it a name "
+                "such as Cz, or leave it out of SignalInfo and of the samples."
+            )
+        if name in names.values():
+            raise UserError(f"two channels are the electrode {name}. Rename or leave out one.")
+        names[label] = name
+    if not names:
+        raise UserError("SignalInfo has no channels. Give the name of each electrode.")
+    auxiliary = (
+        x._replace(electrode=names.get(x.electrode or "", x.electrode)) for x in info.auxiliary
+    )
+    return replace(info, channels=tuple(names.values()), auxiliary=tuple(auxiliary))
 
 
 def electrode_pair(label: str) -> tuple[str, str] | None:

@@ -22,9 +22,9 @@ class Kind:
     timing: Timing
     """When it estimates: at a steady rate on a sliding window, after markers, or once a sitting.
     A late `window` estimate is dropped, and a `sitting` is stored and delivered however late."""
-    scorer: str
-    """Its `Scorer`, as `module:name`."""
-    dataset: str
+    scorer: str = ""
+    """Its `Scorer`, as `module:name`. A kind that has no models has neither this nor a dataset."""
+    dataset: str = ""
     """Its `Dataset`, as `module:name`."""
     measures_load: bool = False
     """Whether its classes are levels in order, and its messages have `load` and `trust`."""
@@ -58,6 +58,7 @@ KINDS = {
             scorer="cogmeter.scoring.rest:RestScorer",
             dataset="cogmeter.training.datasets.resting:SittingDataset",
         ),
+        Kind("features", timing="window"),
     )
 }
 

@@ -81,6 +81,32 @@ WindowSeconds = Annotated[
         show_default="the model's",
     ),
 ]
+Features = Annotated[
+    bool | None,
+    typer.Option(
+        "--features/--no-features",
+        help="Give band power by electrode, and indices. With --model none, nothing else.",
+        show_default=False,
+    ),
+]
+FeatureBands = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME=LOW-HIGH,...",
+        help="The features' bands in Hz, as in theta,mu=8-12.",
+        show_default="delta to gamma",
+    ),
+]
+FeatureWindowSeconds = Annotated[
+    float | None,
+    typer.Option(
+        metavar="N", help="The features' window, 1 to 30.", show_default="--window-seconds, or 4"
+    ),
+]
+FeatureExtras = Annotated[
+    str | None,
+    typer.Option(metavar="wsst,covariance", help="Add WSST power or covariances to the features."),
+]
 XdfStream = Annotated[
     str | None, typer.Option(metavar="NAME", help="Which EEG stream of an XDF file.")
 ]
@@ -158,9 +184,7 @@ def with_playback_options(command: Callable[..., None]) -> Callable[..., None]:
         bound = signature.bind(*positional, **named)
         bound.apply_defaults()
         given = {name: bound.arguments.pop(name) for name in group}
-        models, labels = given.pop("model") or (), given.pop("label") or ()
-        chosen = PlaybackOptions(models=models, labels=labels, rate_hz=given.pop("rate"), **given)
-        command(**bound.arguments, chosen=chosen)
+        command(**bound.arguments, chosen=PlaybackOptions.by_option_names(**given))
 
     # Typer reads a command's options from its signature and its annotations.
     functools.update_wrapper(call, command)

@@ -6,7 +6,17 @@ from typing import Annotated, Any
 import typer
 
 from cogmeter.cli.help_text import PlainCommand
-from cogmeter.cli.options import Label, Montage, Profile, Rate, WindowSeconds
+from cogmeter.cli.options import (
+    FeatureBands,
+    FeatureExtras,
+    Features,
+    FeatureWindowSeconds,
+    Label,
+    Montage,
+    Profile,
+    Rate,
+    WindowSeconds,
+)
 from cogmeter.errors import UserError
 
 _PANELS = {
@@ -18,6 +28,7 @@ _PANELS = {
     "mqtt": "MQTT",
     "http": "Console",
     "baseline_seconds": "Scoring",
+    "features": "Features",
     "lsl_out": "Outputs",
     "person": "Wearer and home",
     "help": None,
@@ -139,6 +150,10 @@ def run(
     estimates_per_second: Annotated[
         int | None, _option("4|2|1", "How often to score. Default: 4.")
     ] = None,
+    features: Features = None,
+    feature_bands: FeatureBands = None,
+    feature_window_seconds: FeatureWindowSeconds = None,
+    feature_extras: FeatureExtras = None,
     lsl_out: Annotated[
         bool | None,
         typer.Option("--lsl-out/--no-lsl-out", help="Offer estimates on LSL too. Default: on."),
@@ -238,6 +253,10 @@ def run(
         learn=learn,
         mains_hz=mains_hz,
         estimates_per_second=estimates_per_second,
+        features=features,
+        feature_bands=feature_bands,
+        feature_window_seconds=feature_window_seconds,
+        feature_extras=feature_extras,
         lsl_out=lsl_out,
         lsl_eeg=lsl_eeg,
         person=person,

@@ -1,8 +1,8 @@
 """`cogmeter score`: a recording through the live pipeline, with its estimates as JSON or CSV."""
 
 import json
-import logging
 import sys
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,12 +11,10 @@ import typer
 
 from cogmeter.cli import options
 from cogmeter.errors import UserError
-from cogmeter.kinds import KINDS, timing_of
+from cogmeter.kinds import timing_of
 
 if TYPE_CHECKING:
     from cogmeter.review.playback import PlaybackOptions
-
-log = logging.getLogger(__name__)
 
 
 class Format(StrEnum):
@@ -29,6 +27,10 @@ def score(
     file: Annotated[Path, typer.Argument(help="A recording.", show_default=False)],
     *,
     chosen: "PlaybackOptions",
+    features: options.Features = None,
+    feature_bands: options.FeatureBands = None,
+    feature_window_seconds: options.FeatureWindowSeconds = None,
+    feature_extras: options.FeatureExtras = None,
     quality: Annotated[
         bool, typer.Option("--quality", help="Print the per-electrode quality reports too.")
     ] = False,
@@ -39,27 +41,26 @@ def score(
     condition: options.Condition = None,
 ) -> None:
     """Run a recording through the daemon's pipeline, and print its estimates as JSON or CSV."""
-    from cogmeter.review.conditions import absent_warning
-    from cogmeter.review.export import write_csv
+    from cogmeter.review.export import csv_table, write_csv
     from cogmeter.review.playback import Playback
 
     if quality and output_format == Format.CSV:
         raise UserError("--quality has no place in CSV. Leave it out, or give --format json.")
     if condition and output_format != Format.CSV:
         raise UserError("--condition fills a column of the CSV. Add --format csv, or leave it out.")
+    chosen = replace(
+        chosen,
+        features=features,
+        feature_bands=feature_bands,
+        feature_window_seconds=feature_window_seconds,
+        feature_extras=feature_extras or (),
+    )
     playback = Playback(file, chosen)
     # On a terminal, the estimates themselves show the progress.
     messages = playback.messages(progress=not sys.stdout.isatty())
     if output_format == Format.CSV:
-        if not any(KINDS[x.kind].measures_load for x in playback.pipeline.models):
-            raise UserError(
-                "CSV holds workload estimates, and no workload model runs. Add --model workload, "
-                "or give --format json."
-            )
-        markers = playback.recording.markers
-        if warning := absent_warning(condition or (), (x.text for x in markers)):
-            log.warning("%s", warning)
-        write_csv(messages, markers, playback.label_rules, sys.stdout.buffer, condition or ())
+        playback.warn_of_absent(condition or ())
+        write_csv(csv_table(playback, messages, condition or ()), sys.stdout.buffer)
         return
     for message in messages:
         if quality or timing_of(message):

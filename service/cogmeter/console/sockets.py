@@ -33,6 +33,7 @@ from cogmeter.dsp.preprocessing import Hop
 from cogmeter.dsp.quality import ADVICE
 from cogmeter.eeg import Message, SignalInfo
 from cogmeter.electrodes import positions
+from cogmeter.scoring.feature_options import BANDS_HZ
 from cogmeter.sinks.sink import to_json
 
 STATUS_EVERY_S = 1.0
@@ -42,7 +43,6 @@ _HEARTBEAT_S = 20.0
 
 _Messages = AsyncGenerator[Message, None]
 
-BANDS_HZ = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 _BAND_HOPS = 2 * HOPS_PER_SECOND
 _AVERAGED_SAMPLES = 2
 

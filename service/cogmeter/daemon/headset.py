@@ -31,7 +31,7 @@ from cogmeter.people.catalogue import choose_models
 from cogmeter.process.liblsl import local_clock
 from cogmeter.process.log_context import HEADSET
 from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
-from cogmeter.scoring.pipeline import Pipeline
+from cogmeter.scoring.pipeline import Pipeline, check_has_output
 from cogmeter.scoring.scorer import ScoringOptions, runners_for
 from cogmeter.sinks.sink import Fanout
 from cogmeter.sources.channel_plan import MontageNeeded, check_choices
@@ -90,7 +90,7 @@ def build_pipeline(settings: HeadsetSettings) -> Pipeline:
         )
     # One sitting asked for at a workstation must not make every later session a sitting.
     is_automatic = settings.auto_sittings and has_sitting_model(models)
-    return Pipeline(
+    pipeline = Pipeline(
         models,
         headset_id=settings.id,
         baseline_seconds=settings.baseline_seconds,
@@ -103,20 +103,26 @@ def build_pipeline(settings: HeadsetSettings) -> Pipeline:
         person=settings.person,
         labels=settings.label_levels,
         learn=settings.learn,
+        features=settings.features,
+        feature_bands=settings.feature_bands,
+        feature_window_seconds=settings.feature_window_seconds,
+        feature_extras=settings.feature_extras,
     )
+    check_has_output(pipeline)
+    return pipeline
 
 
 class MontageChoice:
     """A headset's montage, which the console can change while the daemon runs."""
 
-    def __init__(self, source: LiveSource, text: str | None) -> None:
+    def __init__(self, source: LiveSource, text: str | None, options: ScoringOptions) -> None:
         check_choices(source.options.profile, text)
         self.text = text
         self.stream: LiveStream | None = None
         """The stream that was last opened, or tried."""
         self.is_needed = False
         """Whether that stream cannot be read without a montage."""
-        self._source = source
+        self._source, self._options = source, options
 
     @property
     def unlabelled_channels(self) -> int | None:
@@ -132,7 +138,7 @@ class MontageChoice:
         text = " ".join(text.split())
         check_choices(self._source.options.profile, text)
         if stream := self.stream:
-            runners_for(models, self._source.preview_montage(stream, text), ScoringOptions())
+            runners_for(models, self._source.preview_montage(stream, text), self._options)
         self.text, self.is_needed = text, False
 
 
@@ -192,13 +198,14 @@ class Headset:
         )
         self._in_fleet = in_fleet
         self.settings = settings
-        self.montage = MontageChoice(self._source, settings.montage)
+        pipeline = build_pipeline(settings)
+        self.montage = MontageChoice(self._source, settings.montage, pipeline.options)
         self.console_url: str | None = None
         """Where a montage can be given. With none, an unlabelled first stream is an error."""
-        pipeline = build_pipeline(settings)
         self._thread = ThreadPoolExecutor(1, f"headset-{self.id}", HEADSET.set, (self.log_label,))
         self._stopping = threading.Event()
         self.pipeline = SharedPipeline(pipeline)
+        self.feature_options = pipeline.options.features
         self.journal = Journal(pipeline)
         self.sinks = Fanout()
         """Gets the raw signal and the markers from here, and the messages through `Outputs`."""

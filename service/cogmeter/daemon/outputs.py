@@ -23,6 +23,7 @@ from cogmeter.scoring.messages import MessageHeaders
 from cogmeter.sinks.broadcast import Broadcast
 from cogmeter.sinks.home_assistant import HomeAssistant
 from cogmeter.sinks.lsl import LslSink
+from cogmeter.sinks.lsl_features import FeatureOutlet
 from cogmeter.sinks.mqtt.address import BrokerAddress
 from cogmeter.sinks.mqtt.hub import Commands
 from cogmeter.sinks.mqtt.publisher import MqttHandler, MqttSink
@@ -77,7 +78,7 @@ class Outputs:
         self.recordings = Recordings(headset, daemon.settings.record or data_dir() / "recordings")
         headset.journal.keeps_lead_in = self.has_console or recorder is not None
         self.broadcast = Broadcast()
-        self.label = headset.label
+        self.label, self.feature_options = headset.label, headset.feature_options
         self._headset = headset
         sinks = [sink for build in SINKS if (sink := build(self)) is not None]
         handlers = [sink for sink in sinks if isinstance(sink, MqttHandler)]
@@ -156,6 +157,11 @@ SINKS: list[Callable[[Outputs], Sink | None]] = [
     lambda x: (
         LslSink(x.id, x.load_models, with_stimuli=x.has_console)
         if x.daemon.settings.lsl_out
+        else None
+    ),
+    lambda x: (
+        FeatureOutlet(x.id, x.feature_options, x.settings.estimates_per_second)
+        if x.daemon.settings.lsl_out and x.feature_options
         else None
     ),
     lambda x: x.broadcast if x.has_console else None,

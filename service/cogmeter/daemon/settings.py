@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -15,6 +15,7 @@ from pydantic import (
     ConfigDict,
     Field,
     SecretStr,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -25,6 +26,7 @@ from cogmeter.errors import UserError
 from cogmeter.limits import MAX_HEADSETS, MIN_RATE_HZ
 from cogmeter.origins import parse_origin
 from cogmeter.people.person import clean_name
+from cogmeter.scoring.feature_options import parse_bands, parse_extras
 from cogmeter.scoring.labels import parse_label_rules
 from cogmeter.sinks.mqtt.address import (
     DEFAULT_PREFIX,
@@ -135,6 +137,13 @@ class HeadsetSettings(BaseModel):
     labels: tuple[str, ...] = ()
     """Each is `MARKER=LEVEL`."""
     learn: bool = False
+    features: bool | None = None
+    """With None, any of the next three turns them on."""
+    feature_bands: dict[str, tuple[float, float]] | None = None
+    feature_window_seconds: Annotated[float | None, BeforeValidator(_number_as_typed)] = Field(
+        None, ge=1, le=30, allow_inf_nan=False
+    )
+    feature_extras: tuple[str, ...] = ()
     mains_hz: Annotated[Literal[50, 60] | None, BeforeValidator(integer_from_text)] = None
     estimates_per_second: Annotated[Literal[1, 2, 4], BeforeValidator(integer_from_text)] = 4
     person: Annotated[str | None, BeforeValidator(_text_from_integer)] = None
@@ -201,6 +210,15 @@ class HeadsetSettings(BaseModel):
             raise ValueError(str(error).rstrip(".")) from None
         return value
 
+    @field_validator("feature_bands", "feature_extras", mode="before")
+    @classmethod
+    def _readable_features(cls, value: Any, field: ValidationInfo) -> object:
+        parse = parse_bands if field.field_name == "feature_bands" else parse_extras
+        try:
+            return None if value is None else parse(value)
+        except UserError as error:
+            raise ValueError(str(error).rstrip(".")) from None
+
     @field_validator("id")
     @classmethod
     def _fit_for_a_topic(cls, value: str) -> str:
@@ -238,7 +256,7 @@ class HeadsetSettings(BaseModel):
     @classmethod
     def _at_least_one(cls, value: tuple[str, ...]) -> tuple[str, ...]:
         if not value:
-            raise ValueError("name at least one model")
+            raise ValueError("name at least one model, or 'none'")
         return value
 
 

@@ -17,7 +17,7 @@ from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.folders import make_private
 from cogmeter.models.bundle import Model
-from cogmeter.people.catalogue import as_learnt, before_learning, load_with_person
+from cogmeter.people.catalogue import NO_MODEL, as_learnt, before_learning, load_with_person
 from cogmeter.people.history import History
 from cogmeter.process.log_context import HEADSET
 from cogmeter.scoring.labels import Label
@@ -36,7 +36,7 @@ class Control:
 
     def __init__(self, headset: Headset, outputs: Outputs) -> None:
         self.id = headset.id
-        self.configured_models = headset.settings.models
+        self.configured_models = tuple(x for x in headset.settings.models if x != NO_MODEL)
         self.baseline_seconds = headset.settings.baseline_seconds
         self.window_seconds = headset.settings.window_seconds
         self.fixed_baseline = headset.settings.fixed_baseline

@@ -28,9 +28,42 @@ _HOPS_TO_LEARN = 6  # about two blinks
 _HIGHEST_BLINK_HZ = 13.0
 # The gate opens a hop ahead of a blink, and closes slowly over the high-pass filter's undershoot.
 _GATE_OFFSETS, _GATE_SHAPE = (-HOP_SAMPLES, -32, 16, 112), (0, 1, 1, 0)
+_NEAR_EYES_DEG = 40.0  # from Fp1 or Fp2; it reaches Fz
+_LONGEST_BLINK_SAMPLES = 2 * HOP_SAMPLES
+_FALL_OVER_RISE = 0.65  # After a step, as from a glance, the high-pass filter alone gives 0.6.
 
 _CLOSED_GATE = np.zeros(HOP_SAMPLES)
 _FADE_OUT = np.linspace(1, 0, HOP_SAMPLES)[:, None]
+
+
+class BlinkCounter:
+    """A blink is a rise and, within half a second, a fall of like size. Either sign may be up."""
+
+    def __init__(self) -> None:
+        self._n_samples = 0
+        self._peak_uv, self._peak_at = 0.0, 0
+        """Of the rise that waits for its fall, with its sign. 0 if none does."""
+        self._fall_sign = 0.0
+        """Of the fall in progress, which must not pass for a rise."""
+
+    def push(self, rise_uv: Floats, threshold_uv: float, is_like_blink: bool) -> int:
+        """Takes a hop of the eyes' signal, as its change over 150 ms. Counts blinks that end."""
+        first, count = self._n_samples, 0
+        self._n_samples += len(rise_uv)
+        if not (is_like_blink or self._peak_uv):
+            self._fall_sign = 0.0
+            return 0
+        for at, value_uv in enumerate(rise_uv.tolist(), first):
+            if value_uv * self._fall_sign > 0:
+                continue
+            self._fall_sign = 0.0
+            if at - self._peak_at > _LONGEST_BLINK_SAMPLES:
+                self._peak_uv = 0.0
+            if self._peak_uv and value_uv / self._peak_uv < -_FALL_OVER_RISE:
+                count, self._peak_uv, self._fall_sign = count + 1, 0.0, value_uv
+            elif is_like_blink and abs(value_uv) >= max(threshold_uv, abs(self._peak_uv)):
+                self._peak_uv, self._peak_at = value_uv, at
+        return count
 
 
 class BlinkRemover:
@@ -47,6 +80,7 @@ class BlinkRemover:
     def __init__(self, channels: Sequence[str]) -> None:
         from_eyes_deg = distances_deg(channels, ("Fp1", "Fp2")).min(axis=1)
         self._usual_pattern = np.exp(-(from_eyes_deg - from_eyes_deg.min()) / 36)
+        self._is_near_eyes = from_eyes_deg <= _NEAR_EYES_DEG
         self.forget()
         self.restart()
 
@@ -71,6 +105,9 @@ class BlinkRemover:
         self._trusted: Bools = np.ones(n_channels, bool)
         self._rise_uv = 0.0
         self._latest_pattern = self._usual_pattern
+        self._counter = BlinkCounter()
+        self.n_blinks: int | None = None
+        """How many ended in the newest hop. None if the trusted electrodes cannot show one."""
 
     def apply(self, newest_uv: Floats, trusted: Bools) -> tuple[Floats, float]:
         """Takes a filtered hop, and returns the one before it without blinks.
@@ -83,7 +120,13 @@ class BlinkRemover:
         signal_uv = self._signal.newest(_KEPT)
         self._gate = np.concatenate((self._gate[HOP_SAMPLES:], _CLOSED_GATE))
         self._trusted = trusted
-        self._detected = self._detect(signal_uv, trusted)
+        self._detected = self.n_blinks = None
+        if (contrast := _contrast(self._usual_pattern.tobytes(), trusted.tobytes())) is not None:
+            rise_uv = _rise() @ (signal_uv @ contrast)
+            self._detected = self._detect(signal_uv, rise_uv, contrast)
+            is_like_blink = self._detected is not None
+            count = self._counter.push(rise_uv[-HOP_SAMPLES:], self._threshold_uv, is_like_blink)
+            self.n_blinks = count if self._is_near_eyes @ trusted else None
         gate = self._gate[:HOP_SAMPLES]
         if not np.count_nonzero(gate):
             self._filters = None
@@ -110,14 +153,12 @@ class BlinkRemover:
                 usual_uv = float(np.median(self._quiet_rises_uv))
                 self._threshold_uv = max(_SMALLEST_BLINK_UV, _BLINK_OVER_USUAL_RISE * usual_uv)
 
-    def _detect(self, signal_uv: Floats, trusted: Bools) -> tuple[Floats, Floats] | None:
+    def _detect(
+        self, signal_uv: Floats, rise_uv: Floats, contrast: Floats
+    ) -> tuple[Floats, Floats] | None:
         """Opens the gate on a blink in the newest hop. Returns its pattern, times a weight for
         each electrode, and those weights."""
-        contrast = _contrast(self._usual_pattern.tobytes(), trusted.tobytes())
-        if contrast is None:
-            return None
-        rise_uv = _rise() @ (signal_uv @ contrast)
-        newest_uv = np.abs(rise_uv[-HOP_SAMPLES:])
+        trusted, newest_uv = self._trusted, np.abs(rise_uv[-HOP_SAMPLES:])
         self._rise_uv = float(newest_uv.max())
         if self._rise_uv < self._threshold_uv:
             return None

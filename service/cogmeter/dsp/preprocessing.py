@@ -194,6 +194,8 @@ class Hop:
     """Nothing continuous comes before it."""
     in_baseline: bool
     baseline_progress: float
+    n_blinks: int | None = None
+    """How many blinks have ended since the hop before. None if none could be seen."""
 
 
 class _PendingHop(NamedTuple):
@@ -329,4 +331,5 @@ class Preprocessor:
             is_first=self._n_hops == 1,
             in_baseline=in_baseline,
             baseline_progress=self.baseline_progress,
+            n_blinks=self._blinks.n_blinks,
         )

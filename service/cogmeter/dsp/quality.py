@@ -160,7 +160,8 @@ _OUTLIER_UV, _OUTLIER_RATIO = 15.0, 6.0
 _MUSCLE_CEILING_UV, _MOVEMENT_CEILING_UV = 25.0, 400.0
 _ALIKE_SHARE = 0.75
 _EEG_SWING_RATIO = 8.0  # peak to peak over the fast part; muscle alone has about 5
-_CONSTANT_UV = 1e-4
+_CONSTANT_UV = 1e-7  # below EEG in volts, and above the filters' rounding
+_VOLTS_UV = 1e-3
 _PLAUSIBLE_HOPS = 10 * HOPS_PER_SECOND
 
 
@@ -242,7 +243,7 @@ class ArtefactDetector:
             if self._is_scale_wrong(faults, fast_uv, swing_uv):
                 faults[SCALE] = faults[[FLAT, MUSCLE, MOVEMENT]].any(axis=0)
                 faults[[FLAT, MUSCLE, MOVEMENT]] = False
-            return HopQuality(usable, faults, self._describe(faults), 0.0)
+            return HopQuality(usable, faults, self._describe(faults, swing_uv), 0.0)
         return HopQuality(usable, faults, None, 1 - n_left_out / len(usable))
 
     def learn(self, quality: HopQuality, fast_uv: Floats, swing_uv: Floats) -> None:
@@ -264,13 +265,14 @@ class ArtefactDetector:
         is_large = swing > min(_MOVEMENT_CEILING_UV, _EEG_SWING_RATIO * fast)
         return bool(faults[MUSCLE].mean() >= _ALIKE_SHARE and is_large)
 
-    def _describe(self, faults: Bools) -> str:
+    def _describe(self, faults: Bools, swing_uv: Floats) -> str:
         worst = int(faults.sum(axis=1).argmax())
         names = [name for name, found in zip(self._channels, faults[worst], strict=True) if found]
         # Electrodes that are off the head have to be seen to one by one.
         most_named = _NAMED_OFF_HEAD if worst in (CONTACT, NOISE) else _NAMED_ELECTRODES
         where = ", ".join(names) if len(names) <= most_named else f"{len(names)} electrodes"
         if worst == SCALE:
-            return f"the amplitude is implausible on {where} alike: {SCALE_ADVICE}"
+            like = ", as if volts were given as µV" if np.median(swing_uv) < _VOLTS_UV else ""
+            return f"the amplitude is implausible on {where} alike{like}: {SCALE_ADVICE}"
         fault = "no contact" if worst == CONTACT else FAULTS[worst]
         return f"{fault} on {where}: {ADVICE[FAULTS[worst]]}"

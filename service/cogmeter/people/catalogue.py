@@ -27,6 +27,8 @@ from cogmeter.scoring.trust import LEVEL_OF_OUTCOME, earned_level, verdict_level
 
 log = logging.getLogger(__name__)
 
+NO_MODEL = "none"
+"""As the only name of a model, it runs none."""
 _SHIPPED = "workload"
 _WORST_FIRST: tuple[TrustLevel, ...] = ("fails", "untested", "weak", "works")
 
@@ -168,14 +170,18 @@ def load_with_person(name_or_path: str | Path) -> Model:
 
 
 def choose_models(
-    named: Sequence[str], person: str | None, *, learn: bool, window_s: float | None
+    named: Sequence[str | Model], person: str | None, *, learn: bool, window_s: float | None
 ) -> list[Model]:
     """The models that `run` and `score` start with. The log says whose they are, and why.
 
     With none `named`, it is the person's best model, or else the shipped one. With `learn`, each
     goes on from what it has learnt from this person.
     """
-    models = [load_with_person(name) for name in named]
+    if NO_MODEL in named:
+        if len(named) > 1:
+            raise UserError(f"--model {NO_MODEL} runs no model. Give it alone, or leave it out.")
+        return []
+    models = [x if isinstance(x, Model) else load_with_person(x) for x in named]
     if person is None:
         return models or [load_model(_SHIPPED)]
     window_s = None if window_s is None else rounded_window_s(window_s)

@@ -12,12 +12,18 @@ import csv
 import io
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import BinaryIO
+from itertools import filterfalse, groupby
+from operator import itemgetter
+from typing import BinaryIO, NamedTuple
 
 from cogmeter.eeg import Marker, Message
-from cogmeter.kinds import has_load
+from cogmeter.errors import UserError
+from cogmeter.kinds import KINDS, has_load
 from cogmeter.people.report import escape_formula
 from cogmeter.review.conditions import ConditionTimeline, undone_markers
+from cogmeter.review.playback import Playback
+from cogmeter.scoring import feature_stream
+from cogmeter.scoring.feature_stream import feature_columns
 from cogmeter.scoring.labels import LabelRules
 
 COLUMNS = {
@@ -41,46 +47,92 @@ COLUMNS = {
 """Each column's name and meaning. A reader that keeps a byte order mark spoils only `seq`."""
 
 
+class MarkerColumns:
+    """`markers` and `chosen` are as for `ConditionTimeline`. An undone block has no label."""
+
+    def __init__(
+        self, markers: Sequence[Marker], rules: LabelRules, chosen: Collection[str] = ()
+    ) -> None:
+        self._times_s = [x.time_s for x in markers]
+        self._texts = [None, *(x.text for x in markers)]
+        self._conditions = ConditionTimeline(markers, chosen, rules)
+        self._label_times_s: list[float] = []
+        self._labels: list[str | None] = [None]
+        undone = undone_markers(markers, rules)
+        for marker in markers:
+            if label := rules.label_of(marker.text):
+                self._label_times_s.append(marker.time_s)
+                is_block = label in ("low", "high") and marker not in undone
+                self._labels.append(label if is_block else None)
+
+    def at(self, t: float) -> Message:
+        return {
+            "marker": self._texts[bisect_right(self._times_s, t)],
+            "condition": self._conditions.at(t),
+            "label": self._labels[bisect_right(self._label_times_s, t)],
+        }
+
+    def row(self, estimate: Message) -> Message:
+        """With the keys of `COLUMNS`, and None for no value."""
+        return {name: estimate.get(name) for name in COLUMNS} | self.at(estimate["t"])
+
+
 def estimate_rows(
     messages: Iterable[Message],
     markers: Sequence[Marker],
     rules: LabelRules,
     chosen: Collection[str] = (),
 ) -> Iterator[Message]:
-    """Makes a row of each workload estimate, with the keys of `COLUMNS` and None for no value.
+    """`MarkerColumns.row` of each workload estimate."""
+    return map(MarkerColumns(markers, rules, chosen).row, filter(has_load, messages))
 
-    `markers` and `chosen` are as for `ConditionTimeline`. A block whose label was undone has none.
+
+class Table(NamedTuple):
+    columns: list[str]
+    feature_columns: list[str]
+    rows: Iterator[Message]
+    is_ascii: bool
+
+
+def csv_table(playback: Playback, messages: Iterable[Message], chosen: Collection[str]) -> Table:
+    """A row for each workload estimate, with any features of that instant beside it.
+
+    With no workload model, a row for each `features` message. Rows are made as they are read.
     """
-    marker_times_s, texts = [x.time_s for x in markers], [None, *(x.text for x in markers)]
-    conditions, undone = ConditionTimeline(markers, chosen, rules), undone_markers(markers, rules)
-    label_times_s: list[float] = []
-    labels: list[str | None] = [None]
-    for marker in markers:
-        if label := rules.label_of(marker.text):
-            label_times_s.append(marker.time_s)
-            labels.append(label if label in ("low", "high") and marker not in undone else None)
-    for message in messages:
-        if has_load(message):
-            yield {name: message.get(name) for name in COLUMNS} | {
-                "marker": texts[bisect_right(marker_times_s, message["t"])],
-                "condition": conditions.at(message["t"]),
-                "label": labels[bisect_right(label_times_s, message["t"])],
-            }
+    markers, features = playback.recording.markers, playback.pipeline.options.features
+    has_workload = any(KINDS[x.kind].measures_load for x in playback.pipeline.models)
+    if not (has_workload or features):
+        raise UserError(
+            "CSV holds workload estimates, and no workload model runs. Add --model workload or "
+            "--features, or give --format json."
+        )
+    is_ascii = all(marker.text.isascii() for marker in markers)
+    if not features:
+        rows = estimate_rows(messages, markers, playback.label_rules, chosen)
+        return Table([*COLUMNS], [], rows, is_ascii)
+    columns = MarkerColumns(markers, playback.label_rules, chosen)
+    absent = features.withheld(playback.recording.info.channels, "poor_signal", "gathering signal")
+
+    def with_features() -> Iterator[Message]:
+        wanted = (x for x in messages if has_load(x) or x["kind"] == feature_stream.KIND)
+        for _, group in groupby(wanted, itemgetter("t")):
+            together = list(group)
+            measured = next(filterfalse(has_load, together), absent)
+            cells = {"features_state": measured["state"], **feature_columns(measured)}
+            for estimate in filter(has_load, together) if has_workload else together:
+                yield columns.row(estimate) | cells
+
+    names = list(feature_columns(absent))
+    return Table([*COLUMNS, "features_state", *names], names, with_features(), is_ascii)
 
 
-def write_csv(
-    messages: Iterable[Message],
-    markers: Sequence[Marker],
-    rules: LabelRules,
-    file: BinaryIO,
-    chosen: Collection[str] = (),
-) -> None:
-    """Writes `estimate_rows` as they come, as UTF-8 CSV with no formula. `file` stays open."""
+def write_csv(table: Table, file: BinaryIO) -> None:
+    """Writes the rows as they come, as UTF-8 CSV with no formula. `file` stays open."""
     # Excel needs the mark to show other letters, and plain readers are better off without it.
-    if not all(marker.text.isascii() for marker in markers):
+    if not table.is_ascii:
         file.write(codecs.BOM_UTF8)
-    file.write(_line(COLUMNS))
-    for row in estimate_rows(messages, markers, rules, chosen):
+    file.write(_line(table.columns))
+    for row in table.rows:
         file.write(_line(map(escape_formula, row.values())))
     file.flush()
 

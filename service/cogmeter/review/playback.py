@@ -15,13 +15,14 @@ before its start. ERP averages, groups of trials and a sitting start again with 
 that the daemon dropped as too late are given too. A file of format 1 has no events: see `format_1`.
 """
 
+import difflib
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from rich.console import Console
@@ -38,25 +39,29 @@ from cogmeter.people.learnt import LearntFrom
 from cogmeter.people.person import clean_name
 from cogmeter.people.saving import LearntSaver
 from cogmeter.review import format_1
+from cogmeter.review.conditions import absent_warning
 from cogmeter.review.recorded_events import Followed, RecordedEvents
 from cogmeter.scoring.events import Start, wearer_alias
+from cogmeter.scoring.feature_options import GivenBands
 from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules, parse_label_rules
-from cogmeter.scoring.pipeline import BASELINE_SECONDS, Pipeline
+from cogmeter.scoring.pipeline import BASELINE_SECONDS, Pipeline, check_has_output
 from cogmeter.sources.live import printable
 from cogmeter.sources.recordings import Recording, open_recording
-from cogmeter.sources.recordings.recording import format_1_estimates
+from cogmeter.sources.recordings.recording import RecordingSource, format_1_estimates
 
 log = logging.getLogger(__name__)
 
 _PROGRESS_FROM_S = 600.0
 """A shorter recording is scored too quickly to need a progress bar."""
+_FIELDS = {"model": "models", "label": "labels", "rate": "rate_hz"}
+"""The options whose field of `PlaybackOptions` has another name."""
 
 
 @dataclass(frozen=True)
 class PlaybackOptions:
     """The options of `score`. One that is None or empty follows the recording, or the default."""
 
-    models: Sequence[str] = ()
+    models: Sequence[str | Model] = ()
     person: str | None = None
     profile: str | None = None
     montage: str | None = None
@@ -71,11 +76,42 @@ class PlaybackOptions:
     screening: bool = False
     ignore_events: bool = False
     rate_hz: float | None = None
+    features: bool | None = None
+    feature_bands: GivenBands | None = None
+    feature_window_seconds: float | None = None
+    feature_extras: Sequence[str] = ()
 
-    def open(self, path: str | Path) -> Recording:
+    @classmethod
+    def by_option_names(cls, **given: Any) -> Self:
+        """From the command's options, with `_` for `-`. One that repeats may be a single value."""
+        defaults = {field.name: field.default for field in fields(cls)}
+        values: dict[str, Any] = {}
+        for option, value in given.items():
+            name = _FIELDS.get(option, option)
+            if option.startswith("no_") and option[3:] in defaults:
+                name, value = option[3:], False if value else None
+            if name not in defaults:
+                known = [*_FIELDS, *(x for x in defaults if x not in _FIELDS.values())]
+                near = difflib.get_close_matches(option, known, n=1)
+                remedy = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(known)}."
+                raise UserError(f"There is no option {option!r}. {remedy}")
+            if value is not None:
+                values[name] = _as_items(value) if defaults[name] == () else value
+        if isinstance(values.get("profile"), Path):
+            values["profile"] = str(values["profile"])
+        return cls(**values)
+
+    def open(self, path: RecordingSource) -> Recording:
         return open_recording(
             path, self.profile, self.montage, stream=self.stream, rate_hz=self.rate_hz
         )
+
+
+def _as_items(value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        return [f"{key}={each}" for key, each in value.items()]
+    items = value if isinstance(value, list | tuple | set) else [value]
+    return [x if isinstance(x, Model) else str(x) for x in items]
 
 
 class Playback:
@@ -86,7 +122,7 @@ class Playback:
     option cannot be used.
     """
 
-    def __init__(self, path: str | Path, options: PlaybackOptions) -> None:
+    def __init__(self, path: RecordingSource, options: PlaybackOptions) -> None:
         self._options, self._longest_part_s = options, 0.0
         person = None if options.person is None else clean_name(options.person)
         levels = parse_label_rules(options.labels)
@@ -113,7 +149,19 @@ class Playback:
             levels, labels = {}, []
         self._has_labels = bool(labels)
         self._follow_events(labels)
-        self.pipeline = Pipeline(models, person=wearer, labels=levels, **settings)
+        # A daemon that ran no model published features.
+        had_features = True if self._is_as_recorded and not models else None
+        self.pipeline = Pipeline(
+            models,
+            person=wearer,
+            labels=levels,
+            features=had_features if options.features is None else options.features,
+            feature_bands=options.feature_bands,
+            feature_window_seconds=options.feature_window_seconds,
+            feature_extras=options.feature_extras,
+            **settings,
+        )
+        check_has_output(self.pipeline)
         is_stored = options.learn and not self._is_as_recorded
         self._saver = LearntSaver(self.pipeline, digest) if is_stored else None
         self.pipeline.begin(recording.info)
@@ -175,6 +223,10 @@ class Playback:
         elif self._published and self._runs_model_of_format_1:
             self.followed = self._published.log_model()
 
+    def warn_of_absent(self, conditions: Collection[str]) -> None:
+        if warning := absent_warning(conditions, (x.text for x in self.recording.markers)):
+            log.warning("%s", warning)
+
     def finish_saving(self) -> None:
         """Waits for what has been learnt to reach the disk. `messages` does so by itself.
 
@@ -200,7 +252,9 @@ class Playback:
                 disable=not is_shown or self.recording.duration_s < _PROGRESS_FROM_S,
             ) as bar:
                 for message in self._play(self._chunks(bar)):
-                    outcomes.add(message)
+                    # Features would hide that a model's estimates were withheld.
+                    if "power_uv2" not in message or not self.pipeline.models:
+                        outcomes.add(message)
                     yield message
         finally:
             self.finish_saving()

@@ -189,7 +189,8 @@ class Start(_Part):
     """The settings at a file's first sample. The lead-in and each model's `State` follow it."""
 
     event: Literal["start"] = "start"
-    models: list[RecordedModel] = Field(min_length=1, max_length=64)
+    models: list[RecordedModel] = Field(max_length=64)
+    """Empty if the daemon published only features."""
     baseline_seconds: float = Field(gt=0)
     estimates_per_second: Literal[1, 2, 4]
     mains_hz: Literal[50, 60] | None

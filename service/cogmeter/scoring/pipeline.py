@@ -18,11 +18,13 @@ from cogmeter.dsp.filters import HOPS_PER_SECOND, bandwidth_hz
 from cogmeter.dsp.preprocessing import LONGEST_BRIDGED_GAP_S, Break, Hop, Preprocessor
 from cogmeter.dsp.quality import HopQuality
 from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
+from cogmeter.electrodes import with_standard_names
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import LONGEST_WINDOW_S, SHORTEST_WINDOW_S
-from cogmeter.scoring import events
+from cogmeter.scoring import events, feature_stream
+from cogmeter.scoring.feature_options import GivenBands, feature_options
 from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules
 from cogmeter.scoring.messages import MessageHeaders, quality_report
 from cogmeter.scoring.replay_buffer import ReplayBuffer
@@ -51,6 +53,7 @@ class Pipeline:
     ----------
     models
         The models to run side by side, from `load_model` or `train`. Their names must differ.
+        With `features`, there may be none.
     headset_id
         The `id` in every message.
     baseline_seconds
@@ -78,6 +81,15 @@ class Pipeline:
         `none`. The markers `label/low`, `label/high` and `label/none` always do.
     learn
         Whether labelled blocks also adapt the workload models. They always test them.
+    features
+        Whether to give messages of the kind `features` too: band power and indices. By default,
+        any of the next three turns them on.
+    feature_bands
+        Such as `"theta,mu=8-12"` or `{"mu": (8, 12)}`, in Hz. The default is delta to gamma.
+    feature_window_seconds
+        How much signal they rest on, from 1 to 30. The default is `window_seconds`, or else 4.
+    feature_extras
+        `"wsst"`, `"covariance"` or both.
 
     Raises
     ------
@@ -100,6 +112,10 @@ class Pipeline:
         person: str | None = None,
         labels: Mapping[str, str] | None = None,
         learn: bool = False,
+        features: bool | None = None,
+        feature_bands: GivenBands | None = None,
+        feature_window_seconds: float | None = None,
+        feature_extras: str | Sequence[str] = (),
     ) -> None:
         if not (math.isfinite(baseline_seconds) and baseline_seconds > 0):
             raise UserError(f"a baseline cannot last {baseline_seconds:g} s. Give more than 0.")
@@ -125,6 +141,9 @@ class Pipeline:
             baseline_seconds=baseline_seconds,
             mains_hz=mains_hz,
             fixed_baseline=fixed_baseline,
+            features=feature_options(
+                features, feature_bands, feature_window_seconds, feature_extras, window_s
+            ),
         )
         self.listeners: tuple[Callable[[events.Change], None], ...] = ()
         self.wearer = Wearer(
@@ -135,6 +154,7 @@ class Pipeline:
         self._info: SignalInfo | None = None
         self._preprocessor: Preprocessor | None = None
         self._runners: list[ModelRunner] = []
+        self._features: feature_stream.FeatureStream | None = None
         self._replay_buffer = ReplayBuffer()
         self._qualities: list[HopQuality] = []
         self._silence_reported = False
@@ -152,13 +172,19 @@ class Pipeline:
         Raises
         ------
         UserError
-            If none of the models can use this source.
+            If a channel is no electrode, or if there are no features and none of the models can
+            use this source.
         """
+        info = with_standard_names(info)
         if self._preprocessor and self._info and _is_same_session(self._info, info):
             self._preprocessor.resume(info)
         else:
             options = self.options
             runners = runners_for(self._models, info, options)
+            if options.features:
+                self._features = feature_stream.FeatureStream(
+                    options.features, info, options.estimates_per_second
+                )
             self._give_up_waiting(self._runners)
             self._runners, self._replay_buffer = runners, ReplayBuffer()
             self._preprocessor = Preprocessor(info, options.baseline_seconds, options.mains_hz)
@@ -467,7 +493,8 @@ class Pipeline:
         Returns
         -------
         list of dict
-            A `no_signal` message for each sliding-window model, each waiting marker and quality.
+            A `no_signal` message for each sliding-window model and each waiting marker, and for
+            features and quality.
         """
         self._silence_reported = True
         self.wearer.advance(t)
@@ -477,6 +504,10 @@ class Pipeline:
             for model in self._models
             if KINDS[model.kind].timing == "window"
         ]
+        if features := self.options.features:
+            channels = self._info.channels if self._info else ()
+            fields = features.withheld(channels, "no_signal", reason)
+            withheld.append(self._wrap(feature_stream.KIND, t, fields))
         report = {"state": "no_signal", "reason": reason, "quality": 0.0, "channels": {}}
         return [
             *self._take_unsent(),
@@ -563,6 +594,8 @@ class Pipeline:
         messages = [
             self._message(runner.model, x) for runner in self._runners for x in runner.push(hop)
         ]
+        if self._features:
+            messages += [self._wrap(feature_stream.KIND, *x) for x in self._features.push(hop)]
         self._qualities = [hop.quality] if hop.is_first else [*self._qualities, hop.quality]
         if len(self._qualities) == HOPS_PER_SECOND:
             messages.append(
@@ -573,6 +606,11 @@ class Pipeline:
 
     def _wrap(self, kind: str, t: float, fields: Message) -> Message:
         return self._headers.wrap(kind, t, self.unix_offset_s, fields)
+
+
+def check_has_output(pipeline: Pipeline) -> None:
+    if not (pipeline.models or pipeline.options.features):
+        raise UserError("no model runs, so there would be no estimate. Add --features, or a model.")
 
 
 def rounded_window_s(wanted_s: float) -> float:

@@ -20,6 +20,7 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.layouts import Placement, best_layout
 from cogmeter.models.manifest import Layout
 from cogmeter.scoring.events import State
+from cogmeter.scoring.feature_options import FeatureOptions
 from cogmeter.scoring.trust import TrustTracker
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ class ScoringOptions:
     mains_hz: int | None = None
     fixed_baseline: bool = False
     """The zero point stays at the baseline, even in a model that would track it."""
+    features: FeatureOptions | None = None
 
 
 class Estimate(NamedTuple):
@@ -234,7 +236,7 @@ class ModelRunner:
         if self.scorer:
             log.info("%s", self.scorer.note)
         else:
-            log.warning("%s", self.refusal)
+            log.warning("The model '%s' is not running: %s", self.model.name, self.refusal)
 
     def push(self, hop: Hop) -> list[Estimate]:
         """`Scorer.push`, with an exception turned into a withheld estimate."""
@@ -258,8 +260,8 @@ class ModelRunner:
 def runners_for(
     models: Sequence[Model], info: SignalInfo, options: ScoringOptions
 ) -> list[ModelRunner]:
-    """A runner for each model. Raises `UserError` only if none of them can use the source."""
+    """A runner for each model. Raises `UserError` only if the source would give nothing."""
     runners = [ModelRunner(model, info, options) for model in models]
-    if runners and all(runner.refusal for runner in runners):
+    if runners and not options.features and all(runner.refusal for runner in runners):
         raise UserError(runners[0].refusal)
     return runners

@@ -98,8 +98,9 @@ def check_models(setup: Setup) -> Iterator[Line]:
     except (UserError, ImportError):
         raise Skipped("It needs ONNX Runtime. Fix that first.") from None
     from cogmeter.models.bundle import load_model
+    from cogmeter.people.catalogue import NO_MODEL
 
     settings = setup.settings()
     names = {name for x in settings.headsets or (settings.defaults,) for name in x.models}
-    kinds = sorted(load_model(name).kind for name in sorted(names))
+    kinds = sorted(load_model(name).kind for name in sorted(names - {NO_MODEL})) or [NO_MODEL]
     yield Line("ok", f"The configured models load: {', '.join(kinds)}.")

@@ -190,8 +190,9 @@ class FoundStream:
     @property
     def is_our_output(self) -> bool:
         """Whether this is an outlet on which a cogmeter daemon publishes."""
-        ours = re.fullmatch(r"cogmeter-.+-(markers|load|stimuli)", self.name)
-        return ours is not None and self.description.source_id == self.name
+        ours = re.fullmatch(r"cogmeter-.+-(markers|load(-\d+)?|stimuli|features)", self.name)
+        source_id = re.sub(r"(?<=-features)-\w+$", "", self.description.source_id)
+        return ours is not None and source_id == self.name
 
     @property
     def size_error(self) -> str | None:

@@ -31,7 +31,10 @@ from cogmeter.sources.recordings.pauses import SKIPPED, marks_pause, with_pauses
 from cogmeter.sources.recordings.samples import RawFile, Rows
 
 MNE_ENDINGS = (".edf", ".bdf", ".gdf", ".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".cnt", ".mff")
+RAW_PATH = Path("mne.io.Raw")
+"""What messages call a recording that is no file."""
 _FORMAT_NAMES = {
+    ".raw": "MNE Raw",
     ".edf": "EDF",
     ".bdf": "BDF",
     ".gdf": "GDF",
@@ -90,6 +93,42 @@ def read_with_mne(path: Path, rate_hz: float | None = None) -> RawFile:
             file = replace(file, format_name="ANT")
     layout = [*filter(marks_pause, file.markers)]
     file = _with_sidecars(path, replace(file, notes=tuple(notes)))
+    # The times of EDF+D annotations already include the pauses.
+    has_own_clock = bool(stamps_s) and ending in _EDF
+    paused = _on_time_axis(file, stamps_s, layout, rate_hz, are_events_placed=has_own_clock)
+    return _within_signal(paused, 0 if file.has_all_markers or has_own_clock else n_outside)
+
+
+def from_raw(raw: Any, rate_hz: float | None = None) -> RawFile:
+    """An `mne.io.Raw` as it is now, read as the FIF file that it would be saved as.
+
+    It is copied, so that neither side sees the other's changes. One that is not preloaded stays on
+    disk. Its original file is not looked at again, since the user may have cropped or mended it.
+    """
+    import mne
+
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise UserError(
+            f"A recording cannot be of the type {type(raw).__name__}. Give a path or an "
+            "mne.io.Raw. For an array, make an mne.io.RawArray, in volts."
+        )
+    origin = Path(raw.filenames[0] or RAW_PATH) if raw.filenames else RAW_PATH
+    file, _ = _from_continuous(RAW_PATH, raw.copy(), is_bdf=origin.suffix.lower() == ".bdf")
+    file = replace(file, description=replace(file.description, name=origin.name))
+    return _within_signal(_on_time_axis(file, {}, [], rate_hz), 0)
+
+
+def _on_time_axis(
+    file: RawFile,
+    stamps_s: segments.Stamps,
+    layout: list[Marker],
+    rate_hz: float | None,
+    *,
+    are_events_placed: bool = False,
+) -> RawFile:
+    """At `rate_hz`, and with the pauses of the stamps and of `layout`, or else of its markers."""
+    declared_hz = file.description.rate_hz
+    stretch = declared_hz / rate_hz if rate_hz else 1.0
     layout = layout or [*filter(marks_pause, file.markers)]
 
     def stretched(markers: Iterable[Marker]) -> list[Marker]:
@@ -99,10 +138,7 @@ def read_with_mne(path: Path, rate_hz: float | None = None) -> RawFile:
     description = replace(file.description, rate_hz=rate_hz or declared_hz)
     file = replace(file, description=description, markers=events, declared_rate_hz=declared_hz)
     paused = with_pauses(file, stamps_s, stretched(layout))
-    # The times of EDF+D annotations already include the pauses.
-    if stamps_s and ending in _EDF:
-        paused, n_outside = replace(paused, markers=events), 0
-    return _within_signal(paused, 0 if file.has_all_markers else n_outside)
+    return replace(paused, markers=events) if are_events_placed else paused
 
 
 def _within_signal(file: RawFile, n_dropped: int) -> RawFile:
@@ -133,10 +169,13 @@ def _caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
         logging.getLogger("mne").removeFilter(silence)
 
 
-def _from_continuous(path: Path, raw: Any) -> tuple[RawFile, segments.Stamps]:
+def _from_continuous(
+    path: Path, raw: Any, *, is_bdf: bool = False
+) -> tuple[RawFile, segments.Stamps]:
     ending, description = path.suffix.lower(), _describe(path, raw)
     n_samples, rate_hz = int(raw.n_times), description.rate_hz
-    is_status = np.array([x == "stim" and ending == ".bdf" for x in description.channel_types])
+    is_bdf = is_bdf or ending == ".bdf"
+    is_status = np.array([x == "stim" and is_bdf for x in description.channel_types])
     stored_rates_hz, margin = _stored_rates_hz(raw) if ending in (*_EDF, ".gdf") else ((), 0)
 
     def read(start: int, stop: int) -> Floats:

@@ -20,12 +20,13 @@ or it ends within a sample; in the vectorized layout it is then refused.
 """
 
 import math
+import os
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -38,7 +39,7 @@ from cogmeter.errors import UserError
 from cogmeter.sources.channel_plan import ChannelPlan, plan_channels
 from cogmeter.sources.profiles import MarkerRules, Profile, load_profile, match_profile
 from cogmeter.sources.recordings.bids_sidecars import recording_in
-from cogmeter.sources.recordings.mne_formats import MNE_ENDINGS, read_with_mne
+from cogmeter.sources.recordings.mne_formats import MNE_ENDINGS, RAW_PATH, from_raw, read_with_mne
 from cogmeter.sources.recordings.pauses import find_pauses, pause_notes
 from cogmeter.sources.recordings.samples import RawFile, check_bounds, check_marker_rate
 from cogmeter.sources.recordings.text_boards import check_device
@@ -46,6 +47,11 @@ from cogmeter.sources.recordings.text_exports import TEXT_ENDINGS, read_text_exp
 from cogmeter.sources.recordings.xdf import read_xdf
 from cogmeter.sources.scale import amplitude_uv, check_scale, doubt_scale
 from cogmeter.sources.triggers import DUPLICATE_NOTE, DuplicateFilter
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
+
+RecordingSource: TypeAlias = "str | Path | BaseRaw"
 
 _PIECE_S = 10.0
 _HEAD_START_S = 0.5
@@ -70,7 +76,7 @@ class Recording:
     Attributes
     ----------
     path : Path
-        The file that was opened.
+        The file that was opened. For an `mne.io.Raw`, it is only a name.
     info : SignalInfo
         The electrode names (`channels`), the sampling rate (`rate_hz`) and the device.
     duration_s : float
@@ -237,23 +243,25 @@ def format_1_estimates(recording: Recording) -> Sequence[tuple[str, float]] | No
 
 
 def open_recording(
-    path: str | Path,
+    path: RecordingSource,
     profile: str | None = None,
     montage: str | Sequence[str] | None = None,
     *,
     stream: str | None = None,
     rate_hz: float | None = None,
 ) -> Recording:
-    """Open an EEG file.
+    """Open an EEG file, or an `mne.io.Raw`.
 
     The formats are EDF, BDF, GDF, BrainVision, EEGLAB, FIF, ANT and Neuroscan .cnt, EGI .mff, XDF,
     and text exports. Pauses keep their length, and a file in a BIDS dataset gets its sidecars.
 
     Parameters
     ----------
-    path : str or Path
+    path : str, Path or mne.io.Raw
         The file. For a recording in several parts, give its header (.vhdr, .ahdr or .set). A
-        BIDS folder stands for its one recording.
+        BIDS folder stands for its one recording. A `Raw` is copied, and is in volts. Its
+        annotations and trigger codes become markers, with times from its first sample. Its bad
+        channels and those of other types than EEG are left out.
     profile : str, optional
         The name of a device profile, or the path of its TOML file. The default is the profile that
         matches the file, or else `generic`. For a file that BrainFlow wrote, it may name the board.
@@ -308,11 +316,16 @@ def check_rate(rate_hz: float | None) -> None:
 
 
 def read_file(
-    path: str | Path, profile: str | None, stream: str | None, rate_hz: float | None
+    path: RecordingSource, profile: str | None, stream: str | None, rate_hz: float | None
 ) -> OpenedFile:
     """The first half of `open_recording`: read the file with the reader for its format."""
-    path = Path(path).expanduser()
     check_rate(rate_hz)
+    if not isinstance(path, str | os.PathLike):
+        if stream is not None:
+            raise UserError("A Raw has no streams, as an XDF file has. Leave out `stream`.")
+        named = None if profile is None else load_profile(profile)
+        return OpenedFile(RAW_PATH, _with_rate_note(from_raw(path, rate_hz), rate_hz), named)
+    path = Path(path).expanduser()
     is_text = path.name.lower().endswith(TEXT_ENDINGS)
     try:
         named = None if profile is None else load_profile(profile)
@@ -328,17 +341,19 @@ def read_file(
     elif stream is not None:
         raise UserError(f"{path} is not an XDF file, so it has no streams. Leave out --stream.")
     elif name.endswith(MNE_ENDINGS):
-        file = read_with_mne(path, rate_hz)
-        if rate_hz and rate_hz != file.declared_rate_hz:
-            note = (
-                f"It declares {file.declared_rate_hz:g} Hz, and is read at {rate_hz:g} Hz (--rate)."
-            )
-            file = replace(file, notes=(note, *file.notes))
+        file = _with_rate_note(read_with_mne(path, rate_hz), rate_hz)
     elif is_text:
         file = read_text_export(path, named.name if named else profile, rate_hz)
     else:
         raise _unknown_format(path)
     return OpenedFile(path, file, named)
+
+
+def _with_rate_note(file: RawFile, rate_hz: float | None) -> RawFile:
+    if not rate_hz or rate_hz == file.declared_rate_hz:
+        return file
+    note = f"It declares {file.declared_rate_hz:g} Hz, and is read at {rate_hz:g} Hz (--rate)."
+    return replace(file, notes=(note, *file.notes))
 
 
 def plan_file(

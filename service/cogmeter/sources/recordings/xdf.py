@@ -547,6 +547,6 @@ def _holds_markers(stream: XdfStream) -> bool:
 def _holds_estimates(stream: XdfStream) -> bool:
     """Decided by content, since a replay of a file named cogmeter-x has `cogmeter-x-markers`."""
     if stream.description.is_numeric:
-        return matches_any(stream.description.name, ["cogmeter-*-load"])
+        return matches_any(stream.description.name, ["cogmeter-*-load", "cogmeter-*-features"])
     first = stream.values[0][0]
     return all(re.search(rf'[{{,]\s*"{key}"\s*:', first) for key in ("v", "id", "kind"))

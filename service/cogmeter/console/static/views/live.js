@@ -5,6 +5,7 @@ import { clashWarning, leadingModel, loadDisplay, describeDrift, describeLoad, t
 import { bandsCard } from "./live/bands.js";
 import { connectionsCard } from "./live/connections.js";
 import { controlsCard } from "./live/controls.js";
+import { featuresCard } from "./live/features.js";
 import { historyCard } from "./live/history.js";
 import { labelsCard } from "./live/labels.js";
 import { recordingCards } from "./live/recording.js";
@@ -41,13 +42,15 @@ function nowCard(headsetId) {
 
 export function mount(root, context) {
   const { api, messages, path, headsetId, part } = context;
-  const [now, history, bands] = [nowCard(headsetId), historyCard(), bandsCard(context)];
+  const features = featuresCard(messages);
+  const [now, history, bands] = [nowCard(headsetId), historyCard(), bandsCard(context, features.place)];
   const [controls, connections] = [controlsCard(context), connectionsCard(context)];
   const responses = { erp: erpCard(), assr: assrCard() };
   const [labels, recording, clash] = [labelsCard(context), recordingCards(context), notice("")];
   root.append(el("div", { class: "stack live" },
     clash,
     el("div", { class: "lead" }, now.node, history.node),
+    features.node,
     recording.node,
     labels.node,
     el("div", { class: "columns responses" }, responses.erp.node, responses.assr.node),
@@ -70,6 +73,7 @@ export function mount(root, context) {
     for (const each of [history, recording, labels, controls, connections]) each.node.classList.toggle("stale", !messages.connected);
     say(clash, clashWarning(messages.status), "warn");
     bands.tick();
+    features.draw();
     if (!messages.status) return;
     history.draw(clockS());
     for (const [kind, response] of Object.entries(responses)) {

@@ -78,6 +78,18 @@ export function scalpMap() {
     drawNames();
   }
 
+  /** Colours each electrode by its `share`, 0 to 1, and describes it by its `text`. */
+  function shade(values) {
+    for (const each of electrodes) {
+      const value = values[each.name];
+      each.group.setAttribute("class", `electrode ${value ? "shaded" : "unknown"}`);
+      each.group.setAttribute("aria-label", `${each.name}: ${value ? value.text : "no value"}`);
+      each.group.style.setProperty("--share", `${Math.round(100 * (value?.share ?? 0))}%`);
+      each.shape.setAttribute("rx", radius);
+    }
+    drawNames();
+  }
+
   new ResizeObserver(() => requestAnimationFrame(drawNames)).observe(map);
-  return { node: [map, crowded], place, grade };
+  return { node: [map, crowded], place, grade, shade };
 }

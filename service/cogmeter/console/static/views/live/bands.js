@@ -4,7 +4,7 @@ import { el, sentence, setText } from "../../lib/dom.js";
 import { STALE_S } from "../../lib/estimate.js";
 import { openSocket } from "../../lib/socket.js";
 
-export function bandsCard({ path }) {
+export function bandsCard({ path }, onLayout) {
   const table = el("div", { class: "bands" });
   const note = el("p", { class: "muted small" });
   const rows = new Map();
@@ -17,7 +17,8 @@ export function bandsCard({ path }) {
     return row;
   }
 
-  function show({ kind, bands_hz, power_uv2 }) {
+  function show({ kind, bands_hz, power_uv2, channels, places }) {
+    if (kind === "layout") onLayout({ channels, places });
     if (kind !== "bands") return;
     const total = Object.values(power_uv2).reduce((sum, power) => sum + power, 0);
     scoredMs = total ? performance.now() : -Infinity;
