@@ -1,6 +1,5 @@
 """The feature stream of a live daemon, as LSL, MQTT, a recording and the page give it."""
 
-import os
 import re
 
 import numpy as np
@@ -83,7 +82,6 @@ def test_the_page_and_the_recording_with_no_model(open_page, tmp_path):
             expect(page.locator(".features .electrode.shaded")).to_have_count(8)
             page.get_by_label("Band on the scalp map").select_option("gamma")
             expect(page.get_by_role("img", name=re.compile(r"^Oz: \d\.\d+ µV²"))).to_be_visible()
-            page.screenshot(path=os.environ["SHOT"])
             assert_fits_a_phone(page)
         expect(page.locator(".features .electrode.shaded")).to_have_count(0)
     (file,) = tmp_path.glob("*.xdf")

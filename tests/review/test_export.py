@@ -19,8 +19,9 @@ from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model
 from cogmeter.review.bids import BidsTarget, write_bids
-from cogmeter.review.export import estimate_rows, write_csv
+from cogmeter.review.export import csv_table, estimate_rows, write_csv
 from cogmeter.scoring.labels import LabelRules
+from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sources.recordings import open_recording
 from support.signals import EIGHT, shipped, simulate, write_edf
 
@@ -41,9 +42,12 @@ def table(content, delimiter=","):
 
 def csv_of(times_s, markers, levels=()):
     messages = [{"kind": kind, "t": t} for t in times_s for kind in ("workload", "quality")]
-    write_csv(
-        messages, [Marker(*x) for x in markers], LabelRules(dict(levels)), out := io.BytesIO()
+    playback = SimpleNamespace(
+        recording=SimpleNamespace(markers=[Marker(*x) for x in markers]),
+        pipeline=Pipeline([shipped()]),
+        label_rules=LabelRules(dict(levels)),
     )
+    write_csv(csv_table(playback, messages, ()), out := io.BytesIO())
     return out.getvalue()
 
 

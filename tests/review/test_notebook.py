@@ -46,7 +46,7 @@ def test_every_option_of_the_command_is_known():
     names = inspect.signature(command.score).parameters.keys() - {"file", "output_format", *own}
     assert PlaybackOptions.by_option_names(**dict.fromkeys(names)) == PlaybackOptions()
     with pytest.raises(cogmeter.UserError, match="Did you mean 'baseline_seconds'"):
-        cogmeter.score("a.edf", baseline=3)
+        cogmeter.score("a.edf", baseline_second=3)
     with pytest.raises(cogmeter.UserError, match="RawArray"):
         cogmeter.score(np.zeros((8, 100)))
 

@@ -44,7 +44,8 @@ def test_power_and_indices_of_known_tones():
     assert last["wsst_power_uv2"]["delta"] == [None] * 4
     assert last["covariance_uv2"]["alpha"][2] == pytest.approx([60, 60, 200, 60], rel=0.01)
     expected = {"frontal_theta_parietal_alpha": 0.25, "engagement": 2 / 82, "fatigue": 41}
-    assert last["indices"] == pytest.approx({**expected, "blinks_per_minute": None}, rel=0.01)
+    assert last["indices"].pop("blinks_per_minute") is None
+    assert last["indices"] == pytest.approx(expected, rel=0.01)
 
 
 def test_power_is_scipys_on_a_real_recording(shared_data):
@@ -71,9 +72,9 @@ def test_a_bad_electrode_is_null_and_a_bad_headset_is_withheld():
     samples_uv[15 * 250 :] = 500
     messages = features(samples_uv, FOUR)
     one, two, every = (of_kind(messages, "features", t)[0] for t in (8.5, 14.5, 17))
-    assert one["power_uv2"]["theta"] == pytest.approx([None, 8, 8, 8], rel=0.01)
+    assert one["power_uv2"]["theta"] == [None, *[pytest.approx(8, rel=0.01)] * 3]
     assert one["indices"]["frontal_theta_parietal_alpha"] is None
-    assert two["power_uv2"]["theta"] == pytest.approx([None, None, 8, 8], rel=0.01)
+    assert two["power_uv2"]["theta"] == [None, None, *[pytest.approx(8, rel=0.01)] * 2]
     assert (every["state"], every["power_uv2"], every["indices"]) == ("poor_signal", None, None)
     assert "flat" in every["reason"]
     (absent,) = of_kind(Pipeline([], features=True).no_signal(1, "Gone."), "features")
@@ -105,7 +106,7 @@ def test_blinks_are_null_far_from_the_eyes():
     assert (last["state"], last["indices"]["blinks_per_minute"]) == ("ok", None)
 
 
-def test_one_electrode_is_enough_for_the_command(tmp_path, caplog):
+def test_one_electrode_is_enough_for_the_command(tmp_path):
     file = str(write_edf(tmp_path / "one.edf", simulate(6, ("Oz",)), ("Oz",)))
 
     def score(*options):

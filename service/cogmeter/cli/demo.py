@@ -37,6 +37,9 @@ def demo(
             "--unresponsive", help="Simulate a wearer whose EEG does not follow the task."
         ),
     ] = False,
+    features: Annotated[
+        bool, typer.Option("--features", help="Publish and show band power and indices too.")
+    ] = False,
     mqtt: Annotated[
         str | None,
         typer.Option(
@@ -64,7 +67,12 @@ def demo(
             raise UserError(f"{option} {length_s:g} is out of range. Give a number above 0.")
     if "" in (model or ()):
         raise UserError("--model is empty. Give a model's name or file, such as workload.")
-    for_workload = {"--replay": replay, "--model": model, "--unresponsive": unresponsive}
+    for_workload = {
+        "--replay": replay,
+        "--model": model,
+        "--unresponsive": unresponsive,
+        "--features": features,
+    }
     for option, is_given in for_workload.items():
         if home and is_given:
             raise UserError(f"--home has its own simulated wearer and model. Leave out {option}.")
@@ -114,6 +122,7 @@ def demo(
                 baseline_seconds,
                 origins,
                 mqtt_websocket,
+                features,
             )
 
     run_until_signalled(show())

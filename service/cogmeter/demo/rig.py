@@ -85,6 +85,7 @@ async def run_demo(
     baseline_seconds: float | None = None,
     origins: Sequence[str] = (),
     mqtt_websocket: str | None = None,
+    features: bool = False,
 ) -> None:
     """Plays the signal over LSL into a daemon, and shows what comes out of the broker.
 
@@ -99,6 +100,7 @@ async def run_demo(
         id=HEADSET_ID,
         stream=stream,
         models=tuple(models) or ("workload",),
+        features=features,
         count_replays=True,  # Its history is a temporary one.
         baseline_seconds=baseline_seconds or BASELINE_S,
         mqtt_websocket=mqtt_websocket,
