@@ -55,7 +55,7 @@ class _BandMeasure:
 
     def push(self, signal: RingBuffer, usable: Bools) -> None:
         """`usable` is (n_hops, n_channels), up to the newest hop in `signal`."""
-        whole = usable[-self._segment_hops :].all(axis=0)
+        whole = np.logical_and.reduce(usable[-self._segment_hops :])
         segment_uv = signal.newest(self._segment_hops * HOP_SAMPLES)
         self._pool.advance(self._summarise(segment_uv) if whole.any() else None, whole)
 
