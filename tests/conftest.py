@@ -31,7 +31,7 @@ SLOW_FILES = {
     "features": ("wakefulness", "wsst"),
     "people": ("history_care", "trend"),
     "review": ("export", "report"),
-    "scoring": ("assr", "bad_signal", "learning", "rest", "window"),
+    "scoring": ("assr", "bad_signal", "feature_stream", "learning", "rest", "window"),
     "sources": (
         "evoked",
         "field_files",

@@ -78,7 +78,8 @@ def test_the_page_and_the_recording_with_no_model(open_page, tmp_path):
         with sending(amplifier):
             page = open_page(console.url)
             expect(page.locator(".now .word")).to_have_text("No model")
-            expect(page.locator(".features .index")).to_have_count(4)
+            expect(page.locator(".features .index")).to_have_count(3)
+            expect(page.get_by_text("one on the forehead")).to_be_visible()
             expect(page.locator(".features .electrode.shaded")).to_have_count(8)
             page.get_by_label("Band on the scalp map").select_option("gamma")
             expect(page.get_by_role("img", name=re.compile(r"^Oz: \d\.\d+ µV²"))).to_be_visible()

@@ -101,7 +101,7 @@ def test_blinks_are_counted(polarity):
 
 
 def test_blinks_are_null_far_from_the_eyes():
-    back = ("Cz", "Pz", "O1", "O2")
+    back = ("Fz", "Pz", "O1", "O2")
     last = features(simulate(12, back, blinks_per_minute=20), back)[-1]
     assert (last["state"], last["indices"]["blinks_per_minute"]) == ("ok", None)
 

@@ -94,7 +94,8 @@ def run(
     montage: Montage = None,
     rate: Rate = None,
     model: Annotated[
-        list[str] | None, _option("NAME_OR_FILE", "Repeatable. Default: the person's, or workload.")
+        list[str] | None,
+        _option("NAME_OR_FILE", "Repeatable, or none. Default: the person's, or workload."),
     ] = None,
     headset_id: Annotated[
         str | None,

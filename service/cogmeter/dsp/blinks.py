@@ -28,7 +28,7 @@ _HOPS_TO_LEARN = 6  # about two blinks
 _HIGHEST_BLINK_HZ = 13.0
 # The gate opens a hop ahead of a blink, and closes slowly over the high-pass filter's undershoot.
 _GATE_OFFSETS, _GATE_SHAPE = (-HOP_SAMPLES, -32, 16, 112), (0, 1, 1, 0)
-_NEAR_EYES_DEG = 40.0  # from Fp1 or Fp2; it reaches Fz
+_NEAR_EYES_DEG = 20.0  # from Fp1 or Fp2. From F3 and Fz, most of some people's blinks are missed.
 _LONGEST_BLINK_SAMPLES = 2 * HOP_SAMPLES
 _FALL_OVER_RISE = 0.65  # After a step, as from a glance, the high-pass filter alone gives 0.6.
 

@@ -22,7 +22,7 @@ const INDICES = {
   frontal_theta_parietal_alpha: ["Frontal theta / parietal alpha", "Needs a good frontal and parietal electrode"],
   engagement: ["Engagement: beta / (alpha + theta)", "Needs the beta band"],
   fatigue: ["Fatigue ratio: (theta + alpha) / beta", "Needs the beta band"],
-  blinks_per_minute: ["Blinks a minute", "Needs 10 s from 3 good electrodes, one near the eyes"],
+  blinks_per_minute: ["Blinks a minute", "Needs 10 s from 3 good electrodes, one on the forehead"],
 };
 
 /** @param {number} value */
