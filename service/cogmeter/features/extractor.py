@@ -78,6 +78,8 @@ class Features(BaseModel, ABC):
     """False if a model without classes or layouts can still report what it measures."""
     needs_anchors: ClassVar[bool] = False
     """Whether each layout holds fitted covariances, from which the features are measured."""
+    weighs_time: ClassVar[bool] = False
+    """Whether the model weighs the parts of its window itself, so that its load rests on that."""
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     bands_hz: Bands

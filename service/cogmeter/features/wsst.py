@@ -16,7 +16,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -230,6 +230,8 @@ class WsstSettings(_WsstBands):
 
 class WsstTensorSettings(_WsstBands):
     """The same in each of `n_frames` parts of the window, against the average reference."""
+
+    weighs_time: ClassVar[bool] = True
 
     type: Literal["wsst-tensor"] = "wsst-tensor"
     n_frames: int = Field(ge=1, le=8)

@@ -143,7 +143,7 @@ class WorkloadScorer(Scorer):
         self._gap: float | None = None
         if manifest.tracking and not options.fixed_baseline:
             self._gap = manifest.tracking.gaps[layout.name]
-        self._is_flat = self._gap is None or options.window_s is not None
+        self._is_flat = bool(self._gap is None or options.window_s or manifest.features.weighs_time)
         self._tracked = TrackedLoad(self._gap) if self._gap else None
         self._before_label: TrackingState | None = None
         """What an undo goes back to."""
