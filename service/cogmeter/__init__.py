@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from cogmeter.sources.recordings import Recording, open_recording
     from cogmeter.training.evaluation.evaluate import evaluate
     from cogmeter.training.evaluation.results import Evaluation
+    from cogmeter.training.import_model import import_model
+    from cogmeter.training.raw_windows import WindowSpec, model_inputs, read_windows
     from cogmeter.training.report.page import html_report
     from cogmeter.training.train import train
 
@@ -29,10 +31,14 @@ __all__ = [
     "Scores",
     "SignalInfo",
     "UserError",
+    "WindowSpec",
     "evaluate",
     "html_report",
+    "import_model",
     "load_model",
+    "model_inputs",
     "open_recording",
+    "read_windows",
     "score",
     "train",
 ]
@@ -47,6 +53,8 @@ _MODULES = {
     "training.report.page": ("html_report",),
     "training.evaluation.results": ("Evaluation",),
     "training.evaluation.evaluate": ("evaluate",),
+    "training.import_model": ("import_model",),
+    "training.raw_windows": ("WindowSpec", "model_inputs", "read_windows"),
     "training.train": ("train",),
 }
 

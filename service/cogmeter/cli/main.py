@@ -16,6 +16,7 @@ from cogmeter.cli.file_arguments import expand_file_arguments
 from cogmeter.cli.help_text import use_plain_help
 from cogmeter.cli.history import history
 from cogmeter.cli.history_care import add_care_commands
+from cogmeter.cli.import_model import import_model
 from cogmeter.cli.inspect import inspect
 from cogmeter.cli.learnt import learnt
 from cogmeter.cli.replay import replay
@@ -47,6 +48,7 @@ app.command()(score)
 app.command()(report)
 app.command()(export)
 app.command()(train)
+app.command()(import_model)
 app.command()(evaluate)
 app.command()(card)
 add_care_commands(history)

@@ -80,6 +80,10 @@ class Features(BaseModel, ABC):
     """Whether each layout holds fitted covariances, from which the features are measured."""
     weighs_time: ClassVar[bool] = False
     """Whether the model weighs the parts of its window itself, so that its load rests on that."""
+    takes_stand_ins: ClassVar[bool] = True
+    """Whether a nearby electrode may take the place of one that a device lacks."""
+    most_filled_share: ClassVar[float] = 1.0
+    """A further limit on the share of a layout's electrodes that may be bad or absent."""
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     bands_hz: Bands

@@ -8,12 +8,13 @@ from abc import abstractmethod
 from bisect import bisect_right, insort
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from cogmeter.dsp.filters import HOP_S, HOP_SAMPLES, HOPS_PER_SECOND, WORKING_RATE_HZ
+from cogmeter.dsp.filters import HOP_S, HOP_SAMPLES, HOPS_PER_SECOND, WORKING_RATE_HZ, CausalFilter
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Bools, Floats, Marker
 from cogmeter.electrodes import distances_deg
@@ -152,6 +153,16 @@ class TrialSettings(Features):
     def n_samples(self) -> int:
         return round((self.stop_s - self.start_s) * WORKING_RATE_HZ)
 
+    @property
+    def prefilter(self) -> Floats | None:
+        """Second-order sections that the signal passes before it is cut."""
+        return None
+
+    @property
+    def margin_samples(self) -> int:
+        """How many samples a trial has before and after its `n_samples`."""
+        return 0
+
     @abstractmethod
     def transform(self, channels: Sequence[str]) -> Callable[[Floats], Floats]:
         """Plans the function from trials, (n_trials, n_channels, n_samples) in µV, to features.
@@ -183,10 +194,14 @@ class TrialGroups:
     ) -> None:
         self._n_trials = settings.n_trials
         self._fewest_trials = settings.fewest_trials or settings.n_trials
-        self._cutter = EpochCutter(settings.start_s, settings.n_samples)
+        margin = settings.margin_samples
+        start_s = settings.start_s - margin / WORKING_RATE_HZ
+        self._cutter = EpochCutter(start_s, settings.n_samples + 2 * margin)
+        self._sections, self._most_filled_share = settings.prefilter, settings.most_filled_share
+        self._filter: CausalFilter | None = None
         self._columns = np.array([column or 0 for column in columns])
         self._present = np.array([column is not None for column in columns])
-        self._nearness = 1 / (1 + distances_deg(channels, channels)) ** 3
+        self._nearness = nearness(channels)
         self._clean: dict[str, list[Epoch]] = defaultdict(list)
         self._n_lost: dict[str, int] = defaultdict(int)
 
@@ -196,6 +211,10 @@ class TrialGroups:
 
     def push(self, hop: Hop) -> list[Group | Lost]:
         """Takes signal, and returns the groups that it completes."""
+        if self._sections is not None:
+            if hop.is_first or self._filter is None:
+                self._filter = CausalFilter(self._sections)
+            hop = replace(hop, samples_uv=self._filter.apply(hop.samples_uv))
         return self._gather(self._cutter.push(hop))
 
     def give_up(self, t: float, reason: str) -> list[Group | Lost]:
@@ -231,12 +250,13 @@ class TrialGroups:
     def _interpolate_electrodes(self, epoch: Epoch) -> Epoch | Lost:
         """Picks the model's electrodes, and fills bad or absent ones from their neighbours."""
         usable = epoch.usable[self._columns] & self._present
-        if usable.sum() <= 0.5 * self._present.sum():
+        if usable.sum() <= 0.5 * self._present.sum() or np.mean(~usable) > self._most_filled_share:
             return Lost(epoch.marker, "poor_signal", "too few of the model's electrodes are good")
-        samples_uv = epoch.samples_uv[:, self._columns]
-        if not usable.all():
-            weights = self._nearness[usable][:, ~usable]
-            samples_uv[:, ~usable] = samples_uv[:, usable] @ (weights / weights.sum(axis=0))
+        samples_uv = fill_from_neighbours(
+            epoch.samples_uv[:, self._columns], usable, self._nearness
+        )
+        if self._most_filled_share < 1:
+            epoch = epoch._replace(quality=min(epoch.quality, float(usable.mean())))
         return epoch._replace(samples_uv=samples_uv, usable=usable)
 
     def _close(self, text: str) -> Group:
@@ -245,6 +265,19 @@ class TrialGroups:
         quality = sum(epoch.quality for epoch in epochs) / len(epochs)
         trials_uv = np.array([x.samples_uv.T for x in epochs])
         return Group(epochs[-1].marker, trials_uv, quality, max(x.newest_time_s for x in epochs))
+
+
+def nearness(channels: Sequence[str]) -> Floats:
+    """(n_channels, n_channels): how much each electrode counts in filling in another."""
+    return 1 / (1 + distances_deg(channels, channels)) ** 3
+
+
+def fill_from_neighbours(samples_uv: Floats, usable: Bools, nearness: Floats) -> Floats:
+    """Replaces the columns of (n_samples, n_channels) that are not `usable`, in place."""
+    if not usable.all():
+        weights = nearness[usable][:, ~usable]
+        samples_uv[:, ~usable] = samples_uv[:, usable] @ (weights / weights.sum(axis=0))
+    return samples_uv
 
 
 # The feature type `waveform`: one trial, filtered and brought down to a low rate.

@@ -19,6 +19,8 @@ from pydantic import ValidationError
 
 from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
+from cogmeter.features.extractor import Features
+from cogmeter.features.raw import RawSignal
 from cogmeter.features.steady_state import (
     HIGHEST_HZ,
     LOWEST_HZ,
@@ -162,12 +164,18 @@ def load_model(name_or_path: str | Path) -> Model:
             f"({', '.join(shipped_models())}) nor a file. Name one of those, the built-in "
             f"{NAME}, or a {SUFFIX} file made by `cogmeter train`."
         )
+    elif path.suffix.lower() == ".onnx" and not zipfile.is_zipfile(path):
+        raise UserError(
+            f"{path} is a bare ONNX network, which does not say what signal it takes. Make a "
+            f"bundle of it first: cogmeter import-model {path} --channels A,B --rate HZ "
+            f"--window-seconds N --band LOW,HIGH --classes low,high -o {path.stem}{SUFFIX}"
+        )
     try:
         model = _read(path)
         # Shipped graphs are as trusted as this code, and the tests check them. That spares the
         # usual daemon the import of onnx.
         if not is_shipped:
-            _check_graphs(model)
+            check_graphs(model)
         return model
     except ValidationError as error:
         first = error.errors()[0]
@@ -255,7 +263,8 @@ def read_learnt(model: Model, layout: Layout) -> tuple[Adaptation, Floats]:
     return Adaptation.from_row(table[0]), table[1:, :-1]
 
 
-def _check_graphs(model: Model) -> None:
+def check_graphs(model: Model) -> None:
+    """Raises `ValueError` with the cause, unless every graph is safe and gives probabilities."""
     from cogmeter.models.graph_check import check_graph
 
     manifest = model.manifest
@@ -268,16 +277,24 @@ def _check_graphs(model: Model) -> None:
         shape = (anchors.n_outputs,) if anchors else manifest.features.shape(layout.channels)
         try:
             check_graph(model.members[layout.onnx], shape)
-            _test_run(model.members[layout.onnx], shape, len(manifest.classes))
+            trials = trial_inputs(manifest.features, shape)
+            _test_run(model.members[layout.onnx], trials, len(manifest.classes))
         except ValueError as error:
             raise ValueError(f"in the graph {layout.onnx!r}, {error}") from None
 
 
-def _test_run(graph: bytes, shape: tuple[int, ...], n_classes: int) -> None:
-    trials = np.zeros((1, *shape)), np.random.default_rng(0).standard_normal((1, *shape))
+def trial_inputs(features: Features, shape: tuple[int, ...]) -> Floats:
+    """Two inputs, (2, *shape), to try a graph on. A network never gets a window of zeros."""
+    noise = np.random.default_rng(0).standard_normal((2, *shape))
+    if isinstance(features, RawSignal):
+        return noise * {"microvolts": 10, "volts": 1e-5, "standardised": 1}[features.scale]
+    return np.stack([np.zeros(shape), noise[0]])
+
+
+def _test_run(graph: bytes, trials: Floats, n_classes: int) -> None:
     try:
         classifier = Classifier(graph)
-        results = [classifier.probabilities(features) for features in trials]
+        results = [classifier.probabilities(features[None]) for features in trials]
     except Exception as error:  # ONNX Runtime's errors share no base.
         raise ValueError(f"a trial run failed ({error})") from None
     for result in results:

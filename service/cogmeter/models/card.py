@@ -4,6 +4,8 @@ import re
 
 from pydantic import JsonValue
 
+from cogmeter.dsp.filters import WORKING_RATE_HZ
+from cogmeter.features.raw import FILTER_ORDER, RawSignal
 from cogmeter.features.trials import TrialSettings
 from cogmeter.kinds import KINDS
 from cogmeter.models.manifest import Manifest
@@ -50,12 +52,14 @@ def card(manifest: Manifest) -> str:
     provenance = [
         f"{k} {v}" for k, v in manifest.provenance.items() if not isinstance(v, list | dict)
     ]
+    made = "Imported" if isinstance(manifest.features, RawSignal) else "Trained"
     lines = [
         f"# Model `{manifest.name}`",
         "",
         f"- Kind `{manifest.kind}`, recipe `{manifest.recipe}`, bundle format {manifest.format}.",
         *_classes_and_features(manifest),
-        f"- Trained with: {', '.join(provenance)}.",
+        *_raw_input(manifest),
+        f"- {made} with: {', '.join(provenance)}.",
         "",
         "## Accuracy",
         "",
@@ -125,6 +129,26 @@ def _classes_and_features(manifest: Manifest) -> list[str]:
         f"- An expected level of {manifest.threshold:.3g} is published as a load of 0.5.",
         *(_TRACKED if manifest.tracking else ()),
     ]
+
+
+def _raw_input(manifest: Manifest) -> list[str]:
+    features = manifest.features
+    if not isinstance(features, RawSignal):
+        return []
+    n_channels, n_samples = features.shape(manifest.layouts[0].channels)
+    unit = "standardised" if features.scale == "standardised" else f"in {features.scale}"
+    lines = [
+        f"- Input: {n_channels} electrodes by {n_samples} samples at {features.rate_hz:g} Hz, "
+        f"{unit}, in the amplifier's reference.",
+        "- Filters: a high-pass at 0.5 Hz, the mains notch and blink removal, and then a causal "
+        f"Butterworth band-pass of order {FILTER_ORDER}.",
+        "- Up to a quarter of the electrodes may be bad or absent, and are then filled in from the "
+        "others. With more, the estimate is withheld.",
+    ]
+    if features.margin_samples and not isinstance(features, TrialSettings):
+        delay_s = features.margin_samples / WORKING_RATE_HZ
+        lines.append(f"- Resampling delays the window by {delay_s:.2f} s.")
+    return lines
 
 
 def _accuracy(manifest: Manifest) -> list[str]:

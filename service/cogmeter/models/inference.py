@@ -184,14 +184,27 @@ class Classifier:
             providers=["CPUExecutionProvider"],
             enable_fallback=False,  # It would print to standard output and try again.
         )
+        self._takes_one_row = self._session.get_inputs()[0].shape[0] == 1
+
+    def outputs(self, inputs: Floats) -> Floats:
+        """What the graph alone makes of (n, ...), unchecked."""
+        if self._takes_one_row and len(inputs) > 1:
+            return np.concatenate([self.outputs(row[None]) for row in inputs])
+        feed = {"features": inputs.astype(np.float32)}
+        return np.asarray(self._session.run(["probabilities"], feed)[0], dtype=float)
 
     def probabilities(self, features: Floats) -> Floats:
         """From (n, ...) to (n, n_classes) that add up to 1. Any other result is a `ValueError`."""
         measured = self._anchors.apply(features) if self._anchors else features
-        inputs = {"features": measured.astype(np.float32)}
-        result = np.asarray(self._session.run(["probabilities"], inputs)[0], dtype=float)
+        result = self.outputs(measured)
         # In Python, which for the one row of a live estimate is several times quicker.
         for row in result.reshape(-1, result.shape[-1]).tolist():
             if not (abs(sum(row) - 1) < 1e-3 and min(row) >= 0 and max(row) <= 1):
                 raise ValueError("the model gave numbers that are not probabilities")
-        return self._adaptation.apply(result, features) if self._adaptation else result
+        return self._adaptation.apply(result, learnable(features)) if self._adaptation else result
+
+
+def learnable(features: Floats) -> Floats:
+    """What an `Adaptation` may weigh of (n, ...). A weight on a raw sample means nothing, so
+    windows of samples give a zero for each electrode, and only the gain and offset are learnt."""
+    return features if features.ndim == 2 else np.zeros(features.shape[:2])

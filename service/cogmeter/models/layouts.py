@@ -7,6 +7,7 @@ import numpy as np
 
 from cogmeter.eeg import Floats
 from cogmeter.electrodes import distances_deg
+from cogmeter.features.extractor import Features
 
 _WHOLE_HEAD = 19
 """A layout this large that a device has in full beats a larger one with stand-ins. More electrodes
@@ -33,6 +34,19 @@ class Placement(NamedTuple):
     @property
     def is_close(self) -> bool:
         return bool(np.mean(np.array(self.offsets_deg) <= _NEAR_DEG) >= 0.75)
+
+    @property
+    def missing(self) -> list[str]:
+        """The layout's electrodes that the device does not have itself."""
+        return [x for x, deg in zip(self.wanted, self.offsets_deg, strict=True) if deg >= 1]
+
+    def suited(self, features: Features) -> "Placement":
+        """Without the stand-ins, if these features take none."""
+        if features.takes_stand_ins:
+            return self
+        pairs = zip(self.columns, self.offsets_deg, strict=True)
+        columns, offsets_deg = zip(*(x if x[1] < 1 else (None, np.inf) for x in pairs), strict=True)
+        return Placement(columns, offsets_deg, self.wanted)
 
 
 def place(wanted: Sequence[str], available: Sequence[str]) -> Placement:

@@ -25,6 +25,7 @@ from cogmeter.features.band_power import BandPowerSettings
 from cogmeter.features.covariance import RecentredSettings, TangentSettings
 from cogmeter.features.extractor import Features
 from cogmeter.features.multitaper import MultitaperSettings
+from cogmeter.features.raw import RawEpochSettings, RawWindowSettings
 from cogmeter.features.resting import PowerAndCoherence, RegionalPower
 from cogmeter.features.steady_state import HIGHEST_HZ, LOWEST_HZ, ItpcSettings, SteadyStateSettings
 from cogmeter.features.trials import ErpSettings
@@ -45,6 +46,8 @@ FEATURE_TYPES: list[type[Features]] = [
     SteadyStateSettings,
     PowerAndCoherence,
     RegionalPower,
+    RawWindowSettings,
+    RawEpochSettings,
 ]
 """The settings that a manifest may hold, told apart by `type`. List a new feature here."""
 
@@ -202,7 +205,7 @@ class Manifest(_Part):
     )
     """What an `assr` model reports on. Without any, the markers say."""
     rate_hz: Literal[256] = 256
-    window_s: float = Field(9.5, ge=SHORTEST_WINDOW_S, le=LONGEST_WINDOW_S)
+    window_s: float = 9.5
     """The length of the sliding window, for the kinds that have one."""
     features: Annotated[SerializeAsAny[Features], BeforeValidator(_parse_features)]
     threshold: float = Field(0.5, gt=0, lt=1)
@@ -245,6 +248,15 @@ class Manifest(_Part):
     def _check_kind(self) -> Self:
         if self.features.kind != self.kind:
             raise ValueError(f"features of type '{self.features.type}' are not for '{self.kind}'")
+        return self
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if isinstance(self.features, RawWindowSettings):
+            if self.window_s != self.features.window_s or self.tracking:
+                raise ValueError("a network on raw windows has one window_s, and no tracking")
+        elif not SHORTEST_WINDOW_S <= self.window_s <= LONGEST_WINDOW_S:
+            raise ValueError(f"window_s must be from {SHORTEST_WINDOW_S} to {LONGEST_WINDOW_S}")
         return self
 
     @model_validator(mode="after")

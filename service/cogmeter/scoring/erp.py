@@ -13,7 +13,7 @@ import numpy as np
 from cogmeter.dsp.filters import WORKING_RATE_HZ
 from cogmeter.eeg import Floats, Message, SignalInfo
 from cogmeter.electrodes import distances_deg
-from cogmeter.features.trials import ErpSettings, Group, TrialGroups, low_pass_matrix
+from cogmeter.features.trials import Group, TrialGroups, TrialSettings, low_pass_matrix
 from cogmeter.models.bundle import Model
 from cogmeter.scoring.scorer import ScoringOptions, TrialScorer, choose_layout, scored
 
@@ -30,7 +30,7 @@ class ErpScorer(TrialScorer):
 
     def __init__(self, model: Model, info: SignalInfo, options: ScoringOptions) -> None:
         manifest, settings = model.manifest, model.manifest.features
-        assert isinstance(settings, ErpSettings)
+        assert isinstance(settings, TrialSettings)
         layout, placement, self.note = choose_layout(model, info)
         super().__init__(TrialGroups(settings, layout.channels, placement.columns))
         self._events, self._classes = manifest.events, manifest.classes
@@ -59,7 +59,7 @@ class ErpScorer(TrialScorer):
 class _RunningAverage:
     """The last trials of one event, at the electrode nearest to Pz."""
 
-    def __init__(self, settings: ErpSettings, channels: Sequence[str]) -> None:
+    def __init__(self, settings: TrialSettings, channels: Sequence[str]) -> None:
         from_pz_deg = distances_deg(["Pz"], channels)[0]
         self._row = int(from_pz_deg.argmin())
         self._electrode = channels[self._row]
@@ -67,11 +67,12 @@ class _RunningAverage:
         self._is_positive = from_pz_deg[self._row] <= _NEAR_PZ_DEG
         self._times_s = settings.start_s + np.arange(settings.n_samples) / WORKING_RATE_HZ
         self._low_pass = low_pass_matrix(settings.n_samples, _WAVEFORM_HZ)
+        self._epoch = slice(settings.margin_samples, settings.margin_samples + settings.n_samples)
         self._waveforms_uv: deque[Floats] = deque(maxlen=RUNNING_TRIALS)
         self._probabilities: deque[Floats] = deque(maxlen=RUNNING_TRIALS)
 
     def add(self, trial_uv: Floats, probabilities: Floats) -> None:
-        self._waveforms_uv.append(trial_uv[self._row] @ self._low_pass)
+        self._waveforms_uv.append(trial_uv[self._row, self._epoch] @ self._low_pass)
         self._probabilities.append(probabilities)
 
     def summary(self, classes: Sequence[str]) -> Message:

@@ -46,6 +46,10 @@ _LEARNT_NOTE = (
     "It has learnt from one person's labelled blocks, and holds the mean features of each. It may "
     "use how much they blink."
 )
+_RESCALED_NOTE = (
+    "It has learnt a gain and an offset for its log odds from one person's labelled blocks. The "
+    "network itself is unchanged."
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,6 @@ class LabelHistory:
         self, model: Model, layout: Layout, *, is_own: bool, fixed_baseline: bool = False
     ) -> None:
         settings = model.manifest.features
-        assert isinstance(settings, FeatureSettings)
         self.layout = layout
         self.blocks: list[KeptBlock] = []
         self.n_earlier = 0
@@ -84,14 +87,16 @@ class LabelHistory:
         """Counts the changes to what has been learnt."""
         self._for_new_session: Adaptation | None = None
         self._threshold_logit = math.log(model.manifest.threshold / (1 - model.manifest.threshold))
-        n_channels = len(settings.select(layout.channels))
         # A model that was trained on its wearer knows more than the two noisy blocks of a check.
         knows_wearer = layout.prior_precision is None and (
             model.manifest.verdict or getattr(settings, "log_euclidean", False)
         )
         is_careful = knows_wearer and model.manifest.format > 2 and not fixed_baseline
         self._enough_logit = _ENOUGH_LOGIT if is_careful else None
-        self._has_blink_rate = settings.extractor(n_channels).appends_blinking
+        self._has_blink_rate = (
+            isinstance(settings, FeatureSettings)
+            and settings.extractor(len(settings.select(layout.channels))).appends_blinking
+        )
         if layout.learnt:
             self._for_new_session, rows = read_learnt(model, layout)
             if is_own:
@@ -347,6 +352,7 @@ def with_histories(
     keeps_verdict = keeps_tests and manifest.verdict is not None
     kept = {manifest.layouts[0].name: manifest.validation().as_entry()} if keeps_verdict else {}
     evaluation = {**kept, "conclusion": conclusion}
+    note = _LEARNT_NOTE if isinstance(manifest.features, FeatureSettings) else _RESCALED_NOTE
     changes = {
         "format": max(manifest.format, 2),  # Each format keeps its own way of learning.
         "name": learnt_name(manifest, window_s),
@@ -354,7 +360,7 @@ def with_histories(
         "layouts": tuple(layouts),
         "person": person,
         "evaluation": evaluation,
-        "notes": tuple(dict.fromkeys((*manifest.notes, _LEARNT_NOTE))),
+        "notes": tuple(dict.fromkeys((*manifest.notes, note))),
     }
     return replace(model, manifest=manifest.model_copy(update=changes), members=members)
 

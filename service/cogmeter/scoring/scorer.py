@@ -148,6 +148,15 @@ def choose_layout(model: Model, info: SignalInfo) -> tuple[Layout, Placement, st
     index, placement = best_layout([x.channels for x in manifest.layouts], info.channels)
     layout = manifest.layouts[index]
     note = f"model '{model.name}' uses its layout '{layout.name}'"
+    placement = placement.suited(manifest.features)
+    if not manifest.features.takes_stand_ins and (missing := placement.missing):
+        if len(missing) > manifest.features.most_filled_share * len(layout.channels):
+            raise UserError(
+                f"the model '{model.name}' needs {', '.join(missing)}, and this source has "
+                f"{', '.join(info.channels)}. Name them with --montage, or use a network that "
+                "was trained on these electrodes."
+            )
+        note += f". This source lacks {', '.join(missing)}: it gets the neighbours' signal there"
     if not placement.is_close:
         note += (
             f" ({' '.join(layout.channels)}), which is far from these electrodes: its "

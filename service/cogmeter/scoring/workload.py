@@ -1,6 +1,7 @@
 """The kind `workload`: a load from 0 to 1 over a sliding window, several times a second."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from cogmeter.dsp.filters import HOPS_PER_SECOND
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message, SignalInfo
-from cogmeter.features.extractor import FeatureSettings
+from cogmeter.errors import UserError
+from cogmeter.features.extractor import Features, FeatureSettings
+from cogmeter.features.raw import RawWindow, RawWindowSettings
 from cogmeter.features.windows import FIRST_WINDOW_HOPS, SEGMENT_SHARE, FeatureWindow
 from cogmeter.models.bundle import Model
-from cogmeter.models.inference import Adaptation, level_logit, with_logit
+from cogmeter.models.inference import Adaptation, learnable, level_logit, with_logit
 from cogmeter.models.layouts import Placement
 from cogmeter.scoring.events import State, TrackingState
 from cogmeter.scoring.labels import Label
@@ -37,16 +40,23 @@ class WorkloadFeatures:
 
     def __init__(
         self,
-        settings: FeatureSettings,
+        settings: Features,
         window_s: float,
         placement: Placement,
         trained_window_s: float = 0.0,
     ) -> None:
-        columns = [placement.columns[index] for index in settings.select(placement.wanted)]
-        self._windows = [
-            FeatureWindow(settings, length_s, columns, trained_window_s)
-            for length_s in sorted({window_s, max(window_s, _FALLBACK_WINDOW_S)})
-        ]
+        self._windows: Sequence[FeatureWindow | RawWindow]
+        if isinstance(settings, RawWindowSettings):
+            raw = RawWindow(settings, placement.wanted, placement.suited(settings).columns)
+            self._windows, self.first_window_hops = [raw], raw.n_hops
+        else:
+            assert isinstance(settings, FeatureSettings)
+            columns = [placement.columns[index] for index in settings.select(placement.wanted)]
+            self._windows = [
+                FeatureWindow(settings, length_s, columns, trained_window_s)
+                for length_s in sorted({window_s, max(window_s, _FALLBACK_WINDOW_S)})
+            ]
+            self.first_window_hops = min(FIRST_WINDOW_HOPS, round(window_s * HOPS_PER_SECOND))
         self._used = self._windows[0]
         self.n_features, self.log_power = self._used.n_features, self._used.log_power
         self._hop_quality: deque[float] = deque(maxlen=2 * HOPS_PER_SECOND)
@@ -77,7 +87,8 @@ class WorkloadFeatures:
     @property
     def quality(self) -> float:
         """The mean share of usable electrodes over the last 2 s."""
-        return sum(self._hop_quality) / len(self._hop_quality)
+        quality = sum(self._hop_quality) / len(self._hop_quality)
+        return min(quality, self._used.good_share) if isinstance(self._used, RawWindow) else quality
 
     @property
     def is_disturbed(self) -> bool:
@@ -128,7 +139,12 @@ class WorkloadScorer(Scorer):
 
     def __init__(self, model: Model, info: SignalInfo, options: ScoringOptions) -> None:
         manifest = model.manifest
-        assert isinstance(manifest.features, FeatureSettings)
+        is_raw = isinstance(manifest.features, RawWindowSettings)
+        if is_raw and options.window_s not in (None, manifest.window_s):
+            raise UserError(
+                f"the model '{model.name}' is a network for windows of {manifest.window_s:g} s, "
+                "and takes no others. Leave out --window-seconds."
+            )
         layout, placement, self.note = choose_layout(model, info)
         self._layout, self._fits_electrodes = layout, placement.is_close
         self._n_electrodes = len(info.channels)
@@ -137,7 +153,6 @@ class WorkloadScorer(Scorer):
         self._classifier = model.classifier(layout, as_learnt=False)
         window_s = options.window_s or manifest.window_s
         self._features = WorkloadFeatures(manifest.features, window_s, placement, manifest.window_s)
-        self._first_window_hops = min(FIRST_WINDOW_HOPS, round(window_s * HOPS_PER_SECOND))
         self._hops_per_estimate = HOPS_PER_SECOND // options.estimates_per_second
         self._has_estimated = False
         self._gap: float | None = None
@@ -217,7 +232,7 @@ class WorkloadScorer(Scorer):
         if self._tracked:
             self._track(self._tracked, hop)
         n_hops = self._features.n_hops
-        starting = not self._has_estimated and n_hops < self._first_window_hops
+        starting = not self._has_estimated and n_hops < self._features.first_window_hops
         if n_hops % self._hops_per_estimate or (starting and not self._features.is_disturbed):
             return []
         self._has_estimated = True
@@ -227,7 +242,8 @@ class WorkloadScorer(Scorer):
     def _classify_window(self) -> _Window | str:
         if isinstance(features := self._features.features(), str):
             return features
-        return _Window(features, self._classifier.probabilities(features[None])[0])
+        batch = features[None]
+        return _Window(learnable(batch)[0], self._classifier.probabilities(batch)[0])
 
     def _logit(self, features: Floats, probabilities: Floats) -> float:
         """With what has been learnt."""

@@ -3,17 +3,24 @@
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Protocol
 
 from pydantic import ValidationError
 
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS, resolve
-from cogmeter.models.bundle import Model
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import FeatureSpec
 from cogmeter.training.datasets.manifest import as_names
 from cogmeter.training.datasets.sessions import ReadOptions
 from cogmeter.training.recipes.recipe import Recipe
+
+
+class HasKind(Protocol):
+    """A recipe, a model, or the windows of an estimator."""
+
+    @property
+    def kind(self) -> str: ...
 
 
 def dataset_class(kind: str) -> type[Dataset]:
@@ -24,7 +31,7 @@ def dataset_class(kind: str) -> type[Dataset]:
 
 def open_study(
     manifest: str | Path,
-    methods: Sequence[Recipe | Model],
+    methods: Sequence[HasKind],
     read_options: ReadOptions,
     classes: Sequence[str] | None,
 ) -> Dataset:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import JsonValue, TypeAdapter, ValidationError
@@ -17,6 +17,7 @@ from cogmeter.models.card import printable
 from cogmeter.models.layouts import ALL, population_layouts
 from cogmeter.models.manifest import Layout, Manifest, Name, PersonRef, Tracking
 from cogmeter.models.validation import Validation
+from cogmeter.training import own_classifier
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
 from cogmeter.training.datasets.sessions import ReadOptions
@@ -97,6 +98,7 @@ def train(
     manifest: str | Path,
     recipe: str = "workload",
     *,
+    classifier: Any = None,
     name: str | None = None,
     person: str | None = None,
     pool: bool = False,
@@ -121,6 +123,10 @@ def train(
         A CSV file with the columns path, subject, session, label, start and stop.
     recipe
         The features and the classifier, by name. It also sets the kind of the model.
+    classifier
+        A scikit-learn classifier or pipeline, to fit on the recipe's features in the place of its
+        own. It is cloned, and exported with skl2onnx. The model then has one layout, and its zero
+        point stays at the baseline.
     name
         The `model` field of its messages. By default, the recipe's name.
     person
@@ -160,18 +166,28 @@ def train(
     """
     method, target = load_recipe(recipe), Target.of(sensitivity, specificity)
     _check_options(method, target, person, pool)
+    if classifier is not None:
+        own_classifier.check_estimator(classifier)
+        own_classifier.require_skl2onnx()
     read_options = ReadOptions.of(profile, montage, channels, stream, rate_hz)
     study = open_study(manifest, [method], read_options, classes)
     name = name or recipe
     _check_names([name, *study.classes, *study.events])
     people = _choose_people(study, method, person, pool)
     dataset, method = people.dataset, method.suited(is_personal=people.subject is not None)
-    whole, layouts = feature_spec(method, dataset, settings), _layouts(method, people)
+    whole, in_folds = feature_spec(method, dataset, settings), method
+    if classifier is not None:
+        own_classifier.try_export(classifier, whole, len(dataset.classes))
+        method, in_folds = (
+            own_classifier.with_classifier(method, classifier, exports=x) for x in (True, False)
+        )
+    layouts = _layouts(method, people)
     specs = [replace(whole, channels=x, estimates_per_second=1) for x in layouts.values()]
     trainers = [Trainer(method, x, dataset.classes, dataset.subjects, target) for x in specs]
     examples = [replace(x, person=people.subject) for x in dataset.examples(specs, n_jobs)]
     fitted = [trainer.fit(x) for trainer, x in zip(trainers, examples, strict=True)]
     entries, members = _export(fitted, layouts)
+    trainers = [replace(trainer, recipe=in_folds) for trainer in trainers]
     evaluation: dict[str, JsonValue] = {"conclusion": NOT_VALIDATED}
     if validate:
         evaluation = _validate(dataset, list(layouts), trainers, examples, n_jobs)
@@ -186,7 +202,7 @@ def train(
         threshold=trainers[0].threshold(examples[0]),
         layouts=entries,
         person=people.made_for if KINDS[method.kind].measures_load else None,
-        provenance=_provenance(dataset),
+        provenance=_provenance(dataset, classifier),
         evaluation=evaluation,
         notes=_notes(notes, fitted[0], people, target),
     )
@@ -239,9 +255,10 @@ def _export(
     return [entry for entry, _ in exported], members
 
 
-def _provenance(dataset: Dataset) -> dict[str, JsonValue]:
+def _provenance(dataset: Dataset, classifier: Any) -> dict[str, JsonValue]:
     return {
         "cogmeter": version("cogmeter"),
+        **({} if classifier is None else {"classifier": own_classifier.name_of(classifier)}),
         "people": len(dataset.subjects),
         "sessions": len(dataset.sessions),
         "blocks": len(dataset.blocks),

@@ -157,7 +157,8 @@ def _groups(
 ) -> list[Group | Lost]:
     settings = spec.settings
     assert isinstance(settings, TrialSettings)
-    tracker = TrialGroups(settings, spec.channels, place(spec.channels, session.channels).columns)
+    placement = place(spec.channels, session.channels).suited(settings)
+    tracker = TrialGroups(settings, spec.channels, placement.columns)
     markers = [x for x in block.markers if x.time_s + settings.stop_s <= stop_s]
     groups, n_marked = [], 0
     for hop in hops:

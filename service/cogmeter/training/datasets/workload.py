@@ -171,8 +171,12 @@ def _session_windows(
 
 
 def _live_features(spec: FeatureSpec, session: Session) -> WorkloadFeatures:
-    assert isinstance(spec.settings, FeatureSettings)
     return WorkloadFeatures(spec.settings, spec.window_s, place(spec.channels, session.channels))
+
+
+def _settling_s(spec: FeatureSpec) -> float:
+    """Only a user's network can have a window that is too long for `COUNTED_FROM_S`."""
+    return COUNTED_FROM_S if spec.window_s <= LONGEST_WINDOW_S else spec.window_s + 2 * HOP_S
 
 
 def _block_windows(
@@ -186,12 +190,12 @@ def _block_windows(
         tracker.push(hop)
     growing = deepcopy(tracker)
     times_s = np.array([hop.newest_time_s for hop in hops])
-    is_settled = times_s >= block.start_s + COUNTED_FROM_S
+    is_settled = times_s >= block.start_s + _settling_s(spec)
     is_counted = is_settled & (times_s < block.stop_s)
     if block.stop_s - block.start_s < SHORT_BLOCK_S or is_counted.sum() < HOPS_PER_SECOND:
         is_counted[:] = True
     due = range(FIRST_WINDOW_HOPS - 1, len(hops), HOPS_PER_SECOND // spec.estimates_per_second)
-    features = np.zeros((len(due), tracker.n_features), np.float32)
+    features = np.zeros((len(due), *spec.settings.shape(spec.channels)), np.float32)
     is_scored = np.zeros(len(due), bool)
     for index, hop in enumerate(hops):
         tracker.push(hop)

@@ -1,15 +1,19 @@
 """Cross-validates recipes on a manifest, and tests finished models beside them."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model
+from cogmeter.models.manifest import LONGEST_WINDOW_S
 from cogmeter.models.validation import Split
+from cogmeter.training import own_classifier
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
 from cogmeter.training.datasets.manifest import as_names
@@ -33,6 +37,7 @@ from cogmeter.training.evaluation.splits import SPLITS, SplitStrategy, require_f
 from cogmeter.training.evaluation.validation import Target, Trainer
 from cogmeter.training.evaluation.verdict import Units
 from cogmeter.training.jobs import Workers, dask_cluster, run_jobs
+from cogmeter.training.raw_windows import WindowSpec
 from cogmeter.training.recipes import load_recipe
 from cogmeter.training.recipes.recipe import Recipe
 from cogmeter.training.report.plot_data import components
@@ -49,6 +54,9 @@ def evaluate(
     split: Split = "subject",
     *,
     models: ModelSource | Sequence[ModelSource] = (),
+    classifier: Any = None,
+    estimators: Mapping[str, Any] | None = None,
+    windows: WindowSpec | None = None,
     pool: bool = False,
     classes: Sequence[str] | None = None,
     channels: Sequence[str] | None = None,
@@ -84,6 +92,15 @@ def evaluate(
         Finished models to test as they are. Each is a `Model`, a shipped model's name or a file.
         All recipes and models must be of one kind. A result goes by its model's name, or by the
         file as it was given if two models have the same name.
+    classifier
+        A scikit-learn classifier or pipeline, fitted on each recipe's features. Its results stand
+        beside the recipe's own, under names such as `workload+SVC`.
+    estimators
+        Estimators by name that take raw windows, (n, n_channels, n_samples), such as pyRiemann
+        pipelines. They get the same splits as the recipes, and need no export.
+    windows
+        The signal that `estimators` take. By default every electrode at 128 Hz: 4 s at 1 to 40 Hz,
+        or beside ERP recipes the 0.8 s after each marker at 1 to 24 Hz.
     pool
         Whether personal models are also fitted on the other people, who get half of the weight.
     classes
@@ -122,20 +139,30 @@ def evaluate(
     UserError
         If the manifest, a recording or an option cannot be used, or nothing can be left out.
     """
-    names = _recipe_names(recipes, models)
-    named = load_models(models, names)
+    names = _recipe_names(recipes, has_others=bool(models or estimators) and classifier is None)
     methods = {x: load_recipe(x).suited(is_personal=split != "subject") for x in names}
+    if classifier is not None:
+        methods |= _with_classifier(methods, classifier)
+    estimators = _checked(estimators, windows, methods)
+    named = load_models(models, [*methods, *estimators])
+    ours = [*methods.values(), *named.values()]
+    windows = _windows_for(windows, ours) if estimators else None
     target = Target.of(sensitivity, specificity)
-    if not methods:
+    if not (methods or estimators):
         _check_without_recipes(named, fitting_options=(pool, target, settings, refit, dask))
     _check_options(split, pool, permutations)
     read_options = ReadOptions.of(profile, montage, channels, stream, rate_hz)
-    dataset = _open(manifest, list(methods.values()), list(named.values()), read_options, classes)
+    kinds: list[Recipe | WindowSpec] = [*methods.values(), *([windows] if windows else [])]
+    dataset = _open(manifest, kinds, list(named.values()), read_options, classes)
+    specs = {name: feature_spec(x, dataset, settings) for name, x in methods.items()}
+    for name, estimator in estimators.items():
+        assert windows
+        specs[name] = windows.feature_spec(dataset)
+        methods[name] = own_classifier.on_raw_windows(estimator, specs[name])
     permutations = permutations or _usual_permutations(dataset, methods, split, refit)
     protocol = _Protocol(dataset, methods, split, pool, target, permutations, refit, seed)
     tests = {name: ModelTest.plan(name, model, dataset) for name, model in named.items()}
     protocol.check()
-    specs = {name: feature_spec(x, dataset, settings) for name, x in methods.items()}
     with nullcontext(n_jobs) if dask is None else dask_cluster(dask) as workers:
         # Always here, so that a cluster needs no access to the recordings.
         examples, predictions, drawn = _extract(dataset, specs, tests, exhibits, n_jobs)
@@ -151,7 +178,7 @@ def evaluate(
         results,
         compare(results),
         [*(x for test in tests.values() for x in test.warnings), *dataset.confounds().warnings],
-        protocol.describe(tests.values()),
+        [*protocol.describe(tests.values()), *(_describe_windows(x, specs[x]) for x in estimators)],
         drawn,
     )
     if not named:
@@ -223,12 +250,61 @@ class _Protocol:
         ]
 
 
-def _recipe_names(
-    recipes: str | Sequence[str] | None, models: ModelSource | Sequence[ModelSource]
-) -> tuple[str, ...]:
+def _recipe_names(recipes: str | Sequence[str] | None, has_others: bool) -> tuple[str, ...]:
     if recipes is None:
-        return () if models else ("workload",)
+        return () if has_others else ("workload",)
+    if not isinstance(recipes, Iterable) or not all(isinstance(x, str) for x in recipes):
+        raise UserError(
+            "recipes are given by name. Give an estimator as classifier=ESTIMATOR for a recipe's "
+            "features, or as estimators={'name': ESTIMATOR} for raw windows."
+        )
     return as_names(recipes)
+
+
+def _with_classifier(recipes: Mapping[str, Recipe], classifier: Any) -> dict[str, Recipe]:
+    own_classifier.check_estimator(classifier)
+    suffix = own_classifier.name_of(classifier)
+    return {
+        f"{name}+{suffix}": own_classifier.with_classifier(recipe, classifier, exports=False)
+        for name, recipe in recipes.items()
+    }
+
+
+def _checked(
+    estimators: Mapping[str, Any] | None, windows: WindowSpec | None, taken: Iterable[str]
+) -> Mapping[str, Any]:
+    estimators = {} if estimators is None else estimators
+    if not isinstance(estimators, Mapping) or (windows and not estimators):
+        raise UserError("give the estimators for raw windows as estimators={'name': ESTIMATOR}.")
+    for name, estimator in estimators.items():
+        own_classifier.check_estimator(estimator)
+        if name in taken:
+            raise UserError(f"'{name}' names a recipe too. Give the estimator another name.")
+    return estimators
+
+
+def _windows_for(windows: WindowSpec | None, others: Sequence[Recipe | Model]) -> WindowSpec:
+    """The windows for estimators, which must be of the kind of the recipes and models."""
+    epochs = WindowSpec(window_seconds=0.8, band_hz=(1, 24), start_seconds=0)
+    kind = others[0].kind if others else None
+    windows = windows or (epochs if kind == epochs.kind else WindowSpec())
+    if kind not in (None, windows.kind):
+        raise UserError(
+            f"these windows are for the kind {windows.kind}, and not {kind}. Beside workload "
+            "recipes leave out start_seconds, and beside ERP recipes give it."
+        )
+    if windows.window_seconds > (longest_s := math.ceil(LONGEST_WINDOW_S)):
+        raise UserError(f"windows over {longest_s} s could leak between folds. Use shorter ones.")
+    return windows
+
+
+def _describe_windows(name: str, spec: FeatureSpec) -> str:
+    (low_hz, high_hz), shape = spec.settings.bands_hz[0], spec.settings.shape(spec.channels)
+    how_many = "one a second" if spec.settings.kind == "workload" else "one for each marker"
+    return (
+        f"The estimator {name} got raw windows of {spec.window_s:g} s, {how_many}: {shape[0]} "
+        f"electrodes by {shape[1]} samples, at {low_hz:g} to {high_hz:g} Hz."
+    )
 
 
 def _usual_permutations(
@@ -242,7 +318,7 @@ def _usual_permutations(
 
 def _open(
     manifest: str | Path,
-    recipes: Sequence[Recipe],
+    recipes: Sequence[Recipe | WindowSpec],
     models: Sequence[Model],
     read_options: ReadOptions,
     classes: Sequence[str] | None,

@@ -13,8 +13,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from cogmeter.dsp.filters import HOPS_PER_SECOND
 from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
+from cogmeter.features.raw import RawWindowSettings
 from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model, load_model
 from cogmeter.models.manifest import Layout
@@ -97,6 +99,10 @@ class ModelTest:
                 f"The model {name} tracks its zero point in `run` and `score`. These figures are "
                 "on the fixed baseline, so they leave out what tracking changes."
             )
+        if isinstance(model.manifest.features, RawWindowSettings):
+            method.append(
+                f"The model {name} was tested on one window a second, wholly in its block."
+            )
         warnings = []
         if far := [x.subject for x, y in zip(dataset.sessions, chosen, strict=True) if not y[1]]:
             warnings.append(
@@ -126,7 +132,12 @@ class ModelTest:
     def specs(self) -> list[FeatureSpec]:
         """The features that each session's layout takes."""
         manifest = self.model.manifest
-        return [FeatureSpec(manifest.features, manifest.window_s, x.channels) for x in self.layouts]
+        # Raw windows take much memory.
+        rate = 1 if isinstance(manifest.features, RawWindowSettings) else HOPS_PER_SECOND
+        return [
+            FeatureSpec(manifest.features, manifest.window_s, x.channels, rate)
+            for x in self.layouts
+        ]
 
     def predict(
         self, by_session: Sequence[Mapping[FeatureSpec, Examples]], dataset: Dataset

@@ -166,5 +166,6 @@ class Trainer:
         probabilities = np.full((rows.sum(), len(self.classes)), 1 / len(self.classes))
         if (is_scored := examples.is_scored[rows]).any():
             features = examples.features[rows & examples.is_scored]
-            probabilities[is_scored] = fitted.classifier().probabilities(features)
+            predict = fitted.classifier().probabilities if fitted.graph else fitted.predict
+            probabilities[is_scored] = predict(features)
         return probabilities

@@ -36,7 +36,8 @@ class Fitted:
     """A classifier fitted on one set of electrodes."""
 
     graph: bytes
-    """ONNX, from features to probabilities. Every reported figure comes from this."""
+    """ONNX, from features to probabilities. Every reported figure comes from this. It is empty for
+    a user's estimator in a fold, which then answers through `predict`."""
     predict: Callable[[Floats], Floats]
     """The same through the fitted library estimators, to check the export against."""
     notes: tuple[str, ...] = ()
