@@ -15,9 +15,13 @@ HARD_LOADS = (0.9, 0.7, 1.0, 0.8)
 """One for each person, on the simulator's scale from 0 to 1."""
 
 
-def write_person(path: Path, person: int) -> None:
+def blocks_of(person: int) -> list[str]:
     # Every second person begins with the hard task, so that the order cannot explain the result.
-    blocks = (["hard", "easy"] if person % 2 else ["easy", "hard"]) * 2
+    return (["hard", "easy"] if person % 2 else ["easy", "hard"]) * 2
+
+
+def write_person(path: Path, person: int) -> None:
+    blocks = blocks_of(person)
     onsets_s = [REST_S + BLOCK_S * index for index in range(len(blocks))]
 
     def load(time_s: float) -> float:

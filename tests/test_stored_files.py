@@ -28,6 +28,15 @@ def test_a_bundle_gives_the_same_load_on_a_recording():
     assert loads[-1] == pytest.approx(0.2797, abs=1e-3)
 
 
+def test_an_imported_network_gives_the_same_load():
+    recording = cogmeter.open_recording(STORED / "simulated.xdf")
+    model = cogmeter.load_model(STORED.with_name("format-3") / "imported.cogmodel")
+    pipeline = cogmeter.Pipeline([model], baseline_seconds=4)
+    pipeline.begin(recording.info)
+    loads = [x["load"] for x in pipeline.play(recording.chunks()) if x["kind"] == "workload"]
+    assert loads[-1] == pytest.approx(0.0085, abs=2e-4)
+
+
 def test_a_configuration_and_a_profile():
     settings = load_settings(STORED / "cogmeter.toml")
     (ann,) = settings.headsets

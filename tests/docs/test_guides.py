@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 
 from support.browser import chromium, open_page  # noqa: F401
 from support.guides import Guide, press, until_printed
+from support.mosquitto import Subscriber
 
 pytestmark = pytest.mark.full
 
@@ -77,6 +78,25 @@ def test_a_study_is_recorded_and_reviewed(open_page, tmp_path):  # noqa: F811
             for name in ("easy", "hard")
         )
         assert easy < hard - 0.1
+        assert not guide.commands
+
+
+def test_a_network_is_trained_imported_and_run_live(open_page, tmp_path):  # noqa: F811
+    with Guide("own-model", tmp_path, SPEED) as guide:
+        assert guide.run()[0].startswith("cogmeter ")
+        assert guide.commands.pop(0).endswith('".[all]"')  # The tests' own extra holds it.
+        training = guide.start()
+        assert training.finish() == 0, training.log
+        assert re.search(r"```text\n(.*)\n```", guide.text)[1] in guide.run()
+        assert "net, tested as it is" in "\n".join(guide.run())
+        demo = guide.start()
+        until_printed(demo, "Console")
+        page = open_page(*guide.addresses)
+        expect(page.locator("body")).to_contain_text(re.compile(r"\bnet\b"))
+        with Subscriber(guide.mqtt_port) as subscriber:
+            for level in "high", "low":
+                subscriber.until(lambda x=level: x in {m["level"] for m in subscriber.messages()})
+            assert {message["model"] for message in subscriber.messages()} == {"net"}
         assert not guide.commands
 
 

@@ -51,7 +51,7 @@ def test_they_run_live(shared_data, tmp_path, name, broker, subscriber, start_da
     for model in models:
         model.save(tmp_path / f"{model.name}.cogmodel")
 
-    path = folder / "s05-task.edf"
+    path = folder / rows[8][0]  # A third person's task.
     recording, pipeline = (
         cogmeter.open_recording(path),
         cogmeter.Pipeline(models, baseline_seconds=20),

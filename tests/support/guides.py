@@ -31,6 +31,7 @@ class Guide(contextlib.ExitStack):
         super().__init__()
         self.folder, self._speed = folder, speed
         self._ports = {usual: str(free_port()) for usual in ("1883", "5173", "8750", "8760")}
+        self.mqtt_port = int(self._ports["1883"])
         page = (ROOT / "docs" / "guides" / f"{name}.md").read_text("utf-8")
         text, _ = page.split("## With a real headset")
         self.text = re.sub("|".join(self._ports), lambda usual: self._ports[usual[0]], text)

@@ -1,10 +1,10 @@
 """A user's scikit-learn estimators, in `train` and `evaluate`."""
 
-
 import numpy as np
 import pytest
+from mne.decoding import Vectorizer
 from onnx import ModelProto, helper
-from pyriemann.estimation import Covariances, XdawnCovariances
+from pyriemann.estimation import Covariances
 from pyriemann.tangentspace import TangentSpace
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -124,8 +124,10 @@ def test_estimators_stand_beside_the_recipes(study):
 
 @pytest.mark.full
 def test_an_estimator_on_epochs(tmp_path):
-    xdawn = {"xdawn": make_pipeline(XdawnCovariances(2, estimator="oas"), TangentSpace(), LDA)}
-    evaluation = cogmeter.evaluate(write_oddball(tmp_path), "erp", "session", estimators=xdawn)
+    options = {"estimators": {"lda": make_pipeline(Vectorizer(), LDA)}, "n_jobs": 1}
+    evaluation = cogmeter.evaluate(
+        write_oddball(tmp_path, channels=("Cz", "Pz")), "erp", "session", **options
+    )
     ours, theirs = evaluation.results.values()
     assert np.array_equal(ours.predictions.truth, theirs.predictions.truth)
     assert theirs.figures.auc > 0.65

@@ -20,7 +20,7 @@ with loading("ONNX", "onnx"):
 OPERATORS = {
     "arithmetic": "Abs Add Clip Div Erf Exp Log Max Mean Min Mul Neg Pow Reciprocal Sqrt Sub Sum "
     "Cos Sign Sin",
-    "choice": "And Cast Equal Greater GreaterOrEqual Less LessOrEqual Not Or Where",
+    "choice": "And Cast Equal Greater GreaterOrEqual IsNaN Less LessOrEqual Not Or Where",
     "activation": "Elu Gelu LeakyRelu LogSoftmax Relu Sigmoid Softmax Softplus Tanh "
     "Celu HardSigmoid HardSwish Mish PRelu Selu Softsign",
     "layer": "AveragePool BatchNormalization Conv Gemm GlobalAveragePool GlobalMaxPool "

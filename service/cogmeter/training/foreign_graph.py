@@ -20,7 +20,7 @@ from cogmeter.models import ml_operators
 from cogmeter.models.graph_check import MAX_NODES, MAX_VALUES, check_node, check_not_external
 
 _FOLDED = (
-    "Abs Add And Cast CastLike Ceil Concat Constant ConstantOfShape Div Equal Expand Flatten Floor "
+    "Abs Add And Cast Ceil Concat Constant ConstantOfShape Div Equal Expand Flatten Floor "
     "Gather Greater GreaterOrEqual Identity Less LessOrEqual Max Min Mod Mul Neg Not Or Pow Range "
     "Reciprocal ReduceProd Reshape Slice Split Sqrt Squeeze Sub Tile Transpose Trilu Unsqueeze "
     "Where"
@@ -130,6 +130,9 @@ class ForeignGraph:
                 ends = zip(branch.output, node.output, strict=True)
                 joins = [helper.make_node("Identity", [_own(x.name)], [y]) for x, y in ends]
                 waiting.extendleft(reversed([*self._open(branch), *joins]))
+            elif node.op_type == "CastLike" and node.input[1] in self._types:
+                element = self._types[node.input[1]].tensor_type.elem_type
+                self._add(helper.make_node("Cast", node.input[:1], node.output, to=element))
             elif node.op_type == "Dropout":
                 self._add(helper.make_node("Identity", node.input[:1], node.output[:1]))
             elif node.op_type == "ArrayFeatureExtractor":
