@@ -159,7 +159,7 @@ def _read(path: Path) -> ModelProto:
 
 def _input(model: ModelProto) -> ValueInfoProto:
     weights = {x.name for x in model.graph.initializer}
-    inputs = [x for x in model.graph.input if x.name not in weights]
+    inputs: list[ValueInfoProto] = [x for x in model.graph.input if x.name not in weights]
     if len(inputs) != 1:
         raise UserError(f"the network has {len(inputs)} inputs. Export it with one: the window.")
     if (element := inputs[0].type.tensor_type.elem_type) != TensorProto.FLOAT:

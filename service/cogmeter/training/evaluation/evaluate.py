@@ -145,11 +145,13 @@ def evaluate(
         methods |= _with_classifier(methods, classifier)
     estimators = _checked(estimators, windows, methods)
     named = load_models(models, [*methods, *estimators])
-    ours = [*methods.values(), *named.values()]
+    ours: list[Recipe | Model] = [*methods.values(), *named.values()]
     windows = _windows_for(windows, ours) if estimators else None
     target = Target.of(sensitivity, specificity)
     if not (methods or estimators):
         _check_without_recipes(named, fitting_options=(pool, target, settings, refit, dask))
+    if settings and not methods:
+        raise UserError("settings are for recipes. Give an estimator's signal as windows=...")
     _check_options(split, pool, permutations)
     read_options = ReadOptions.of(profile, montage, channels, stream, rate_hz)
     kinds: list[Recipe | WindowSpec] = [*methods.values(), *([windows] if windows else [])]
