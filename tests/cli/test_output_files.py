@@ -16,6 +16,8 @@ from support.signals import shipped, simulate, write_edf
 
 OUTPUTS = {
     "train manifest.csv --output": ".cogmodel",
+    "import-model net.onnx --channels Fz --rate 128 --window-seconds 2 --band 1,40 "
+    "--classes low,high --output": ".cogmodel",
     "evaluate manifest.csv --report": ".html",
     "evaluate manifest.csv --json": ".json",
     "report a.edf --output": ".html",
@@ -101,7 +103,9 @@ def test_a_model_that_is_read_is_not_replaced(folder, tmp_path):
             command(line)
 
 
-@pytest.mark.parametrize("line", [x for x in OUTPUTS if not x.startswith(("train", "evaluate"))])
+@pytest.mark.parametrize(
+    "line", [x for x in OUTPUTS if not x.startswith(("train", "import", "evaluate"))]
+)
 def test_an_empty_file_and_an_earlier_output_are_replaced(folder, tmp_path, line):
     (path := tmp_path / f"out{OUTPUTS[line]}").touch()
     for _ in range(2):
