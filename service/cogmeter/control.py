@@ -16,7 +16,7 @@ from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import Model
 from cogmeter.people.history import History
-from cogmeter.scoring.labels import Label
+from cogmeter.scoring.levels import Label
 from cogmeter.scoring.trust import Trust, TrustTracker
 from cogmeter.sinks.broadcast import LoadPoint, Subscription
 

@@ -116,7 +116,7 @@ def test_the_users_own_markers_are_labels_and_others_are_not():
 
 @pytest.mark.parametrize(
     ("rules", "cause"),
-    [(["high"], "cannot read"), (["1=hard"], "low, high or none"), (["1=low", "1=high"], "two")],
+    [(["high"], "cannot read"), (["1=hard"], "from 0 to 1 or none"), (["1=low", "1=high"], "two")],
 )
 def test_a_wrong_rule_is_refused(rules, cause):
     with pytest.raises(UserError, match=cause):
@@ -240,7 +240,7 @@ def test_memory_is_bounded_however_long_it_goes_on():
 
 def levels_after_each(labels, logits):
     scores = [
-        BlockScore(is_high=bool(x), load=y, session=0)
+        BlockScore(level=float(x), load=y, session=0)
         for x, y in zip(labels, expit(logits), strict=True)
     ]
     kept = MOST_LABELLED_BLOCKS

@@ -84,14 +84,14 @@ def test_a_label_places_a_zero_point_that_steady_signal_cannot():
     tracked = TrackedLoad(GAP)
     assert np.mean(follow(np.full(1200, -0.4), tracked=tracked)[0] > 0) < 0.3
     for _ in range(2):
-        tracked.pin(True, {True: -0.4 * GAP}, 0.0, GAP)
+        tracked.pin(1.0, {1.0: -0.4 * GAP}, 0.0, GAP)
     assert np.mean(follow(np.full(4800, -0.4), 1, tracked)[0] > 0) > 0.8
 
 
 def test_a_late_undo_takes_back_the_pin_and_keeps_the_drift_since():
     tracked = TrackedLoad(GAP)
     before = tracked.state()
-    tracked.pin(True, {True: 1.5 * GAP}, 0.0, GAP)
+    tracked.pin(1.0, {1.0: 1.5 * GAP}, 0.0, GAP)
     assert tracked.drift(0) == pytest.approx(0.5)
     follow(alternating(10) + 1.1, tracked=tracked)
     since = tracked.drift(0) - 0.5

@@ -23,7 +23,7 @@ from typing import Protocol
 
 from cogmeter.errors import UserError
 from cogmeter.people.calibrations import CalibrationPlan, Event, TaskBlock, check_blocks, lay_out
-from cogmeter.scoring.labels import Label
+from cogmeter.scoring.levels import Label
 
 # The texts of the markers that a calibration puts in its recording.
 

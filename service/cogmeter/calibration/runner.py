@@ -56,7 +56,8 @@ from cogmeter.people.calibrations import (
 )
 from cogmeter.people.catalogue import load_with_person
 from cogmeter.process.liblsl import local_clock
-from cogmeter.scoring.labels import BlockCollector, Label
+from cogmeter.scoring.labels import BlockCollector
+from cogmeter.scoring.levels import Label
 from cogmeter.sources.recordings import open_recording
 
 log = logging.getLogger(__name__)

@@ -58,7 +58,8 @@ Label = Annotated[
     list[str] | None,
     typer.Option(
         metavar="MARKER=LEVEL",
-        help="This marker begins a block of low or high load, or with none ends one. Repeatable.",
+        help="This marker begins a block of this load: low, medium, high, or from 0 to 1. With "
+        "none it ends one, and with LEVEL/last/60 it rates the last 60 s. Repeatable.",
         show_default=False,
     ),
 ]

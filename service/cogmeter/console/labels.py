@@ -14,7 +14,7 @@ import re
 from typing import Literal
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
+from pydantic import BaseModel, ConfigDict, StrictBool, StrictFloat, StrictStr, ValidationError
 
 from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
@@ -28,15 +28,20 @@ from cogmeter.people.catalogue import PersonalModel, best_model, learnt_of, mode
 from cogmeter.people.learnt import erase_learnt, learnt_names
 from cogmeter.people.person import everyone
 from cogmeter.process.liblsl import local_clock
-from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label, LabelRules
 from cogmeter.scoring.learning import LEARNT_SUFFIX
+from cogmeter.scoring.levels import LABEL_CHOICES, LABEL_PREFIX, Label, read_label
 
 
 class _LabelBody(BaseModel):
     # A time that was sent and silently ignored would put the block in the wrong place.
     model_config = ConfigDict(extra="forbid")
 
-    label: Label
+    label: StrictStr | StrictFloat
+    last_s: StrictFloat | None = None
+    """Makes it a rating of so many seconds before it."""
+
+    def read(self) -> Label:
+        return read_label(self.label, self.last_s)
 
 
 class _LabelMessage(_LabelBody):
@@ -53,11 +58,13 @@ def answer_socket(app: web.Application, headset: HeadsetControl, text: str | byt
     The answer is of the kind `label` if it was taken, and otherwise of the kind `error`.
     """
     try:
-        label = LabelRules({}).label_of(text) if isinstance(text, str) else None
-        label = label or _LabelMessage.model_validate_json(text).label
+        if isinstance(text, str) and text.strip().startswith(LABEL_PREFIX):
+            label = read_label(text.strip().removeprefix(LABEL_PREFIX))
+        else:
+            label = _LabelMessage.model_validate_json(text).read()
         _send_label(app, headset, label)
     except ValidationError:
-        remedy = f'Send {{"label": "low"}} or label/low, with one of {", ".join(LABELS)}.'
+        remedy = f'Send {{"label": "low"}} or label/low, with {LABEL_CHOICES}.'
         return {"kind": "error", "error": f"That is not a label. {remedy}"}
     except UserError as error:
         return {"kind": "error", "error": str(error)}
@@ -78,7 +85,7 @@ def add_label_routes(app: web.Application, headsets: Headsets) -> None:
     async def label(request: web.Request) -> web.Response:
         body = await read_body(request, _LabelBody)
         headset = headset_of(request, headsets)
-        _send_label(app, headset, body.label)
+        _send_label(app, headset, body.read())
         return web.json_response(status_message(headset))
 
     @routes.post("/api/headsets/{id}/learning")

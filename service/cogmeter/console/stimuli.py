@@ -31,7 +31,7 @@ from cogmeter.limits import MAX_MARKER_CHARACTERS
 from cogmeter.marker_rate import MarkerRate
 from cogmeter.people.person import clean_name
 from cogmeter.process.liblsl import local_clock
-from cogmeter.scoring.labels import LABEL_PREFIX, LABELS
+from cogmeter.scoring.levels import LABEL_PREFIX, read_label
 
 MAX_MARKER_SKEW_S = 60.0
 """How far a marker's time may be from the clock. Markers from LSL have the same limit."""
@@ -75,9 +75,8 @@ class MarkerGate:
             raise UserError("A marker holds a control character. Send one line of plain text.")
         if not (text := marker.text.strip()):
             raise UserError("A marker is blank. Send the name of a condition or a stimulus.")
-        if text.startswith(LABEL_PREFIX) and text.removeprefix(LABEL_PREFIX) not in LABELS:
-            known = ", ".join(LABEL_PREFIX + label for label in LABELS)
-            raise UserError(f"{text[:60]!r} is not a label. Send one of {known}.")
+        if text.startswith(LABEL_PREFIX):
+            read_label(text.removeprefix(LABEL_PREFIX))
         if abs(marker.time_s - now_s) > MAX_MARKER_SKEW_S:
             raise UserError(
                 f"A marker's time, {marker.time_s:g}, is over {MAX_MARKER_SKEW_S:g} s from now, "

@@ -30,7 +30,7 @@ from cogmeter.models.bundle import Model, load_model
 from cogmeter.people.catalogue import choose_models
 from cogmeter.process.liblsl import local_clock
 from cogmeter.process.log_context import HEADSET
-from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
+from cogmeter.scoring.levels import LABEL_PREFIX, Label, read_label
 from cogmeter.scoring.pipeline import Pipeline, check_has_output
 from cogmeter.scoring.scorer import ScoringOptions, runners_for
 from cogmeter.sinks.sink import Fanout
@@ -260,9 +260,7 @@ class Headset:
 
     def label(self, label: Label) -> None:
         """Send a label as `mark_now` does."""
-        if label not in LABELS:
-            raise UserError(f"That is not a label. Give one of {', '.join(LABELS)}.")
-        self.mark_now(LABEL_PREFIX + label)
+        self.mark_now(LABEL_PREFIX + read_label(label))
 
     def mark_now(self, text: str) -> None:
         """Send a marker as `mark` does, stamped now.

@@ -15,7 +15,8 @@ from cogmeter.daemon.headset import Headset
 from cogmeter.eeg import Marker
 from cogmeter.errors import UserError
 from cogmeter.review.conditions import ConditionTimeline
-from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules
+from cogmeter.scoring.labels import LabelRules
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.sinks.recorder import Context, Recorder
 from cogmeter.sinks.sink import Sink
 

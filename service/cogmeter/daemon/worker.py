@@ -20,7 +20,7 @@ from cogmeter.models.bundle import Model
 from cogmeter.people.catalogue import NO_MODEL, as_learnt, before_learning, load_with_person
 from cogmeter.people.history import History
 from cogmeter.process.log_context import HEADSET
-from cogmeter.scoring.labels import Label
+from cogmeter.scoring.levels import Label
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust, TrustTracker
 from cogmeter.sinks.broadcast import LoadPoint, Subscription

@@ -13,7 +13,7 @@ from cogmeter.calibration.procedure import ABANDONED_S, BASELINE, BLOCK, DONE, E
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.process.liblsl import load_pylsl
-from cogmeter.scoring.labels import LABEL_PREFIX
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.sources.live import StreamLost
 from cogmeter.sources.lsl.discovery import WAIT_S, from_resolved
 from cogmeter.sources.lsl.markers import MarkerInlet

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    AliasChoices,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -17,6 +18,7 @@ from pydantic import (
     JsonValue,
     SerializeAsAny,
     TypeAdapter,
+    model_serializer,
     model_validator,
 )
 
@@ -118,15 +120,34 @@ class AnchorsEntry(_Part):
 class BlockScore(_Part):
     """What a model said of one labelled block, before it learnt from it."""
 
-    is_high: bool
+    level: float = Field(ge=0, le=1, validation_alias=AliasChoices("level", "is_high"))
+    """Its label. A level of 0 or 1 is stored as `is_high`, which is all that format 2 has."""
     load: float = Field(ge=0, le=1)
     """The mean of its estimates."""
     session: int = Field(ge=0, lt=2**31)
     """Blocks with the same number share a baseline."""
 
     @property
-    def is_right(self) -> bool:
+    def is_graded(self) -> bool:
+        return 0 < self.level < 1
+
+    @property
+    def is_high(self) -> bool | None:
+        """The label's side of 0.5, or None if it is too near that to have one."""
+        return None if abs(self.level - 0.5) < 0.05 else self.level > 0.5
+
+    @property
+    def is_on_its_side(self) -> bool:
         return (self.load > 0.5) == self.is_high
+
+    @property
+    def is_right(self) -> bool:
+        return self.is_on_its_side or abs(self.load - self.level) <= 0.25
+
+    @model_serializer
+    def _stored(self) -> dict[str, float]:
+        label = {"level": self.level} if self.is_graded else {"is_high": self.level == 1}
+        return {**label, "load": self.load, "session": self.session}
 
 
 class LearntEntry(_Part):

@@ -144,7 +144,7 @@ def label_figures(recordings: Sequence[RecordingSummary]) -> Message | None:
     ended = [block for recording in recordings for block in recording.labelled]
     if not ended:
         return None
-    counted = [(x.is_high, x.mean.load) for x in ended if isinstance(x.mean, ScoredWindow)]
+    counted = [(x.level > 0.5, x.mean.load) for x in ended if isinstance(x.mean, ScoredWindow)]
     high, low = ([load for is_high, load in counted if is_high is x] for x in (True, False))
     n_high_right, n_low_right = sum(x > 0.5 for x in high), sum(x <= 0.5 for x in low)
     has_both = bool(high and low)

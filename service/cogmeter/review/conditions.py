@@ -13,7 +13,8 @@ from itertools import groupby, pairwise
 from statistics import median
 
 from cogmeter.eeg import Marker
-from cogmeter.scoring.labels import LABEL_PREFIX, SHORTEST_BLOCK_S, LabelRules
+from cogmeter.scoring.labels import SHORTEST_BLOCK_S, LabelRules
+from cogmeter.scoring.levels import LABEL_PREFIX
 
 _SHORTEST_DURATION_S = 1.0
 """Some formats give every marker the duration of one sample, which is no span."""

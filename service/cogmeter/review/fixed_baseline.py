@@ -14,7 +14,7 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS, has_load
 from cogmeter.models.bundle import Model
 from cogmeter.scoring import events, scorer, trust
-from cogmeter.scoring.labels import LABEL_PREFIX
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.scoring.pipeline import Pipeline
 
 _IS_MUTED: ContextVar[bool] = ContextVar("is_muted", default=False)

@@ -43,7 +43,8 @@ from cogmeter.review.conditions import absent_warning
 from cogmeter.review.recorded_events import Followed, RecordedEvents
 from cogmeter.scoring.events import Start, wearer_alias
 from cogmeter.scoring.feature_options import GivenBands
-from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules, parse_label_rules
+from cogmeter.scoring.labels import LabelRules, parse_label_rules
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.scoring.pipeline import BASELINE_SECONDS, Pipeline, check_has_output
 from cogmeter.sources.live import printable
 from cogmeter.sources.recordings import Recording, open_recording

@@ -19,7 +19,7 @@ from cogmeter.kinds import KINDS
 from cogmeter.models.bundle import Model, is_built_in, load_model, shipped_models
 from cogmeter.scoring import events
 from cogmeter.scoring.events import Event, PlacedEvent, RecordedModel, wearer_alias
-from cogmeter.scoring.labels import LABEL_PREFIX
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sources.recordings.recording import Recording, recorded_changes
 

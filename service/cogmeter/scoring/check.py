@@ -27,6 +27,8 @@ _SUM_NEEDED = 1.0
 """Of the separations less the neutral one, from the first pair on."""
 _COST_OF_TRIES = 1.5
 _DOUBTFUL_SEPARATION = 0.5
+_LEAST_FROM_MIDDLE = 0.2
+"""Of a label that counts as low or high. Blocks between those are passed over."""
 _COUNTED_S, _LEAST_COUNTED_S = 60.0, 2.0
 _KEPT_LOGITS = 100 * HOPS_PER_SECOND
 """Enough for what counts of a block whose end is labelled late."""
@@ -61,12 +63,13 @@ class Check:
         """Takes the log odds of an estimate that was not withheld."""
         self._logits.append((time_s, logit))
 
-    def add_block(self, is_high: bool, settled_s: float, stop_s: float) -> None:
+    def add_block(self, level: float, settled_s: float, stop_s: float) -> None:
         """Takes a block that counts. From `settled_s` on, the model's window lay inside it."""
         start_s = np.clip(settled_s, stop_s - _COUNTED_S, stop_s - _LEAST_COUNTED_S)
         logits = [x for t, x in self._logits if start_s <= t < stop_s]
         mean, variance = (float(np.mean(logits)), float(np.var(logits))) if logits else (None, 0.0)
         self.n_blocks += 1
+        is_high = None if round(abs(level - 0.5), 4) < _LEAST_FROM_MIDDLE else level > 0.5
         self._blocks.append(CheckedBlock(is_high=is_high, logit=mean, variance=variance))
         if len(self._blocks) > MOST_CHECKED_BLOCKS:
             self._n_earlier_tries += 1
@@ -89,7 +92,7 @@ class Check:
 
     def _separations(self) -> list[float]:
         found, first = [], None
-        for block in self._blocks:
+        for block in (x for x in self._blocks if x.is_high is not None):
             if first is None or block.is_high == first.is_high:
                 first = block
             elif first.logit is not None and block.logit is not None:

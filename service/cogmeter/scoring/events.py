@@ -9,17 +9,20 @@ import hashlib
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field
 
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Chunk, Floats
+from cogmeter.errors import UserError
 from cogmeter.limits import MAX_RATE_HZ, MIN_RATE_HZ
 from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import MOST_LABELLED_BLOCKS, BlockScore
+from cogmeter.scoring.levels import Grade, Label, read_label
 
 LATEST_TIME_S = 1e12
 MOST_PATTERNS = 32
 MOST_CHECKED_BLOCKS = 24
+MOST_UNLABELLED_PARTS = 64
 
 _Count = Annotated[int, Field(ge=0, lt=2**53)]
 _Seconds = Annotated[float, Field(gt=-LATEST_TIME_S, lt=LATEST_TIME_S)]
@@ -34,7 +37,16 @@ SPLIT_REASONS: dict[SplitCause, str] = {
     "stream": "the stream or its sampling rate changed",
     "size": "a file reached its greatest length",
 }
-_Label = Literal["low", "high", "none", "undo"]
+
+
+def _check_label(text: str) -> Label:
+    try:
+        return read_label(text)
+    except UserError as error:
+        raise ValueError(str(error)) from None
+
+
+_Label = Annotated[str, AfterValidator(_check_label)]
 
 
 class _Part(BaseModel):
@@ -88,7 +100,7 @@ class RecentEstimate(_Part):
 class OpenBlockState(_Part):
     """The fields of `labels.OpenBlock`."""
 
-    is_high: bool
+    level: float = Field(ge=0, le=1, validation_alias=AliasChoices("level", "is_high"))
     start_s: _Seconds
     n_estimates: _Count
     load: float = Field(ge=0)
@@ -104,6 +116,8 @@ class CollectorState(_Part):
     open: OpenBlockState | None
     waiting: list[tuple[_Seconds, _Label]]
     recent: list[RecentEstimate]
+    unlabelled: list[OpenBlockState] = Field([], max_length=MOST_UNLABELLED_PARTS)
+    unlabelled_since_s: _Seconds | None = None
 
 
 class HistoryState(_Part):
@@ -119,7 +133,8 @@ class HistoryState(_Part):
 class CheckedBlock(_Part):
     """The mean and the variance of a block's log odds. Without estimates it has no mean."""
 
-    is_high: bool
+    is_high: bool | None
+    """None for a label too near the middle to be part of a pair."""
     logit: _Logit | None
     variance: float = Field(ge=0)
 
@@ -166,8 +181,9 @@ class TrackingState(_Part):
     step: list[_Bounded]
     spectra: Numbers | None
     n_spectra: _Count
-    labelled_at: list[tuple[bool, _Count]]
+    labelled_at: list[tuple[float, _Count]] = Field(max_length=3)
     known_zero: _Bounded
+    is_graded: bool = False
 
 
 class State(_Part):
@@ -176,6 +192,7 @@ class State(_Part):
     event: Literal["state"] = "state"
     model: str
     level: Literal["low", "high"] | None
+    grade: Grade | None = None
     n_hops: _Count
     collector: CollectorState
     history: HistoryState

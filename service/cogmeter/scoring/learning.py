@@ -7,6 +7,7 @@ the posterior is cheapest in its kernel form, with one row for each block.
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -25,7 +26,9 @@ from cogmeter.models.manifest import (
     PersonRef,
 )
 from cogmeter.scoring.events import HistoryState, Numbers
+from cogmeter.scoring.evidence import LEAST_CHANGE
 from cogmeter.scoring.labels import ScoredWindow
+from cogmeter.scoring.levels import grade_of
 
 LEARNT_SUFFIX = "-learnt"
 
@@ -37,7 +40,10 @@ _BLINK_VARIANCE = 3.0
 _GAIN_VARIANCE = 0.1
 _PERSON_OFFSET_VARIANCE, _SESSION_OFFSET_VARIANCE = 1.0, 2.0
 _TARGET_LOGIT = 2.2
-"""A labelled block should read 0.1 or 0.9."""
+"""A block labelled 0 or 1 should read 0.1 or 0.9, and others lie between these in log odds."""
+_GRADED_GAIN, _GRADED_GAIN_VARIANCE, _GRADED_FREEDOM = 0.5, 1.0, 4.0
+"""A model of other people knows rest from work, and no grades. So with graded labels its log odds
+count for less, and the features' variances are so many times larger. Chosen on nback-runs."""
 _ENOUGH_LOGIT = 0.5
 _GAP_ON_NEW_BLOCKS = 0.8
 """Against the gap between the blocks that the correction was fitted to."""
@@ -61,10 +67,10 @@ class KeptBlock:
     """(n_features + 1,): the mean features and base log odds. None if the model did not learn."""
 
     @property
-    def key(self) -> tuple[bool, float, bytes]:
+    def key(self) -> tuple[float, float, bytes]:
         """Tells it from any other block, whatever number its session has."""
         row = b"" if self.row is None else self.row.astype(np.float32).tobytes()
-        return self.score.is_high, self.score.load, row
+        return self.score.level, self.score.load, row
 
 
 class LabelHistory:
@@ -129,20 +135,26 @@ class LabelHistory:
         now, later = self.adaptation, self._for_new_session
         return now.offset - later.offset if now and later else 0.0
 
-    def last_logits(self, adaptation: Adaptation | None) -> dict[bool, float]:
-        """The log odds of this session's last learnt block of each level, by `is_high`."""
-        own = {x.score.is_high: x.row for x in self.blocks if x.score.session == self.session}
-        return {key: _logit_of(row, adaptation) for key, row in own.items() if row is not None}
+    @property
+    def is_graded(self) -> bool:
+        """Whether it has learnt from labels between 0 and 1."""
+        return any(x.score.is_graded for x in self._learnable())
+
+    def last_logits(self, adaptation: Adaptation | None) -> dict[float, float]:
+        """The log odds of this session's last learnt block of each grade, by its label."""
+        own = {grade_of(x.score.level): x for x in self.blocks if x.score.session == self.session}
+        return {
+            x.score.level: _logit_of(x.row, adaptation) for x in own.values() if x.row is not None
+        }
 
     def gap(self, untaught_gap: float) -> float:
         """The distance from low to high, in log odds, that the model has now."""
-        by_level: tuple[list[float], list[float]] = [], []
-        for block in self._learnable():
-            assert block.row is not None
-            by_level[block.score.is_high].append(_logit_of(block.row, self.adaptation))
-        if not all(by_level):
+        if not (blocks := self._learnable()):
             return untaught_gap
-        fitted = float(np.mean(by_level[1]) - np.mean(by_level[0]))
+        logits = [_logit_of(x.row, self.adaptation) for x in blocks if x.row is not None]
+        levels = np.array([x.score.level for x in blocks])
+        levels -= levels.mean()
+        fitted = float(levels @ logits / (levels @ levels))
         return max(_GAP_ON_NEW_BLOCKS * fitted, untaught_gap / 2)
 
     def start_session(self) -> None:
@@ -150,9 +162,9 @@ class LabelHistory:
         self.session = max((x.session for x in self.scores), default=-1) + 1
         self.adaptation = self._for_new_session
 
-    def add(self, is_high: bool, mean: ScoredWindow) -> None:
+    def add(self, level: float, mean: ScoredWindow) -> None:
         """Keeps a block that has ended, and learns from it if it comes with features."""
-        score = BlockScore(is_high=is_high, load=round(mean.load, 6), session=self.session)
+        score = BlockScore(level=level, load=round(mean.load, 6), session=self.session)
         row = None
         if mean.features is not None:
             # In the precision of the bundle, so that a restart changes nothing.
@@ -216,10 +228,13 @@ class LabelHistory:
         )
 
     def _learnable(self) -> list[KeptBlock]:
-        """One level alone cannot tell load from a session's offset, so it waits for the other."""
+        """One level alone cannot tell load from a session's offset, so it waits for another."""
         blocks = [x for x in self.blocks if x.row is not None]
-        seen = {(x.score.session, x.score.is_high) for x in blocks}
-        return [x for x in blocks if (x.score.session, not x.score.is_high) in seen]
+        levels = defaultdict(list)
+        for block in blocks:
+            levels[block.score.session].append(block.score.level)
+        varied = {session for session, x in levels.items() if max(x) - min(x) >= LEAST_CHANGE}
+        return [x for x in blocks if x.score.session in varied]
 
     def _fit(self) -> None:
         self.n_fits += 1
@@ -269,7 +284,7 @@ def fit_correction(
 ) -> tuple[Adaptation, dict[int, float]]:
     """Bayesian linear regression of what the model's log odds lack.
 
-    Both levels weigh the same. A block that the others contradict is given less weight, so that
+    Every grade weighs the same. A block that the others contradict is given less weight, so that
     one wrong label cannot turn the model round.
 
     Parameters
@@ -277,7 +292,7 @@ def fit_correction(
     rows
         (n_blocks, n_features + 1): each block's mean features, and then its mean base log odds.
     scores
-        Each block's label and session. Every session has both levels.
+        Each block's label and session. Every session has two levels or more.
     prior_precision
         Of each feature's weight, from the bundle. With None, the blocks' own spread sets it.
     has_blink_rate
@@ -285,7 +300,8 @@ def fit_correction(
     threshold_logit
         The log odds that are published as a load of 0.5.
     enough_logit
-        A block that is right by this much lacks nothing. With None, all aim at 0.1 and 0.9.
+        For a model that knows its wearer: a block that is right by this much lacks nothing, unless
+        the labels are graded.
 
     Returns
     -------
@@ -295,7 +311,11 @@ def fit_correction(
         What to add to its offset in each of these sessions.
     """
     features, base = rows[:, :-1], rows[:, -1] - threshold_logit
-    sign = np.array([1.0 if x.is_high else -1.0 for x in scores])
+    sign = np.array([2 * x.level - 1 for x in scores])
+    grades, is_graded = np.array([grade_of(x.level) for x in scores]), any(abs(sign) < 1)
+    gain, gain_variance, freedom = 1.0, _GAIN_VARIANCE, 1.0
+    if is_graded and enough_logit is None:
+        gain, gain_variance, freedom = _GRADED_GAIN, _GRADED_GAIN_VARIANCE, _GRADED_FREEDOM
     sessions = np.array([x.session for x in scores])
     same_session = sessions[:, None] == sessions
     spread = np.mean((features - same_session @ features / same_session.sum(1)[:, None]) ** 2, 0)
@@ -304,19 +324,22 @@ def fit_correction(
     # A feature that is constant within each session says nothing about load.
     variances = (spread > 1e-12) / precision
     variances[n_eeg:] = _BLINK_VARIANCE
-    kernel = (features * variances) @ features.T + _GAIN_VARIANCE * np.outer(base, base)
+    variances *= freedom
+    kernel = (features * variances) @ features.T + gain_variance * np.outer(base, base)
     kernel += _PERSON_OFFSET_VARIANCE + _SESSION_OFFSET_VARIANCE * same_session
-    noise = 2 * np.mean(sign[:, None] == sign, axis=1)
-    lacking = _TARGET_LOGIT * sign - base
-    if enough_logit is not None:
+    noise = 2 * np.mean(grades[:, None] == grades, axis=1)
+    lacking = _TARGET_LOGIT * sign - gain * base
+    if enough_logit is not None and not is_graded:
         lacking = sign * np.maximum(enough_logit - sign * base, 0)
     inverse = np.linalg.inv(kernel + np.diag(noise))
     if min(np.sum(sign > 0), np.sum(sign < 0)) >= 2:
-        missed_when_left_out = sign * (inverse @ lacking) / np.diag(inverse)
-        noise = noise * np.maximum(missed_when_left_out / _OUTLIER_LOGIT, 1) ** 4
+        left_out = (inverse @ lacking) / np.diag(inverse)
+        # The lowest and the highest level cannot be overshot.
+        missed = np.where(abs(sign) == 1, sign * left_out, abs(left_out))
+        noise = noise * np.maximum(missed / _OUTLIER_LOGIT, 1) ** 4
         inverse = np.linalg.inv(kernel + np.diag(noise))
     dual = inverse @ lacking
-    gain_change = _GAIN_VARIANCE * float(dual @ base)
+    gain_change = gain - 1 + gain_variance * float(dual @ base)
     offset = _PERSON_OFFSET_VARIANCE * float(dual.sum()) - gain_change * threshold_logit
     weights = variances * (dual @ features)
     session_offsets = {
@@ -353,8 +376,10 @@ def with_histories(
     kept = {manifest.layouts[0].name: manifest.validation().as_entry()} if keeps_verdict else {}
     evaluation = {**kept, "conclusion": conclusion}
     note = _LEARNT_NOTE if isinstance(manifest.features, FeatureSettings) else _RESCALED_NOTE
+    is_graded = any(x.is_graded for history in histories.values() for x in history.scores)
     changes = {
-        "format": max(manifest.format, 2),  # Each format keeps its own way of learning.
+        # Each format keeps its own way of learning, but only format 3 has graded labels.
+        "format": max(manifest.format, 3 if is_graded else 2),
         "name": learnt_name(manifest, window_s),
         "window_s": window_s,
         "layouts": tuple(layouts),

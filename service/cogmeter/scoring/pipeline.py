@@ -25,7 +25,8 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import LONGEST_WINDOW_S, SHORTEST_WINDOW_S
 from cogmeter.scoring import events, feature_stream
 from cogmeter.scoring.feature_options import GivenBands, feature_options
-from cogmeter.scoring.labels import LABEL_PREFIX, LabelRules
+from cogmeter.scoring.labels import LabelRules
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.scoring.messages import MessageHeaders, quality_report
 from cogmeter.scoring.replay_buffer import ReplayBuffer
 from cogmeter.scoring.scorer import (
@@ -77,8 +78,8 @@ class Pipeline:
     person
         The wearer's name. A model that was made for someone else has the trust `untested`.
     labels
-        Markers of your own that begin or end a block of known load, each with `low`, `high` or
-        `none`. The markers `label/low`, `label/high` and `label/none` always do.
+        Markers of your own that begin or end a block of known load, each with a number from
+        0 to 1, `low`, `medium`, `high` or `none`. Markers such as `label/0.5` always do.
     learn
         Whether labelled blocks also adapt the workload models. They always test them.
     features
@@ -110,7 +111,7 @@ class Pipeline:
         window_seconds: float | None = None,
         fixed_baseline: bool = False,
         person: str | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[str, str | float] | None = None,
         learn: bool = False,
         features: bool | None = None,
         feature_bands: GivenBands | None = None,

@@ -12,6 +12,9 @@ which load changes. A clear change shows within seconds, and a doubtful one take
 It cannot tell a slow change of load from drift. If the baseline puts a steady wearer on the wrong
 side, they stay there until their load changes or a label says so.
 
+Once a model has learnt from graded labels, a load half-way between the levels is as usual as they
+are, and no longer a sign that the zero point has moved.
+
 The constants were chosen on screen-tasks, with and without simulated drift.
 """
 
@@ -22,6 +25,7 @@ import numpy as np
 from cogmeter.dsp.filters import HOP_S, HOPS_PER_SECOND
 from cogmeter.eeg import Floats
 from cogmeter.scoring.events import Numbers, TrackingState
+from cogmeter.scoring.levels import grade_of
 
 # Places and spreads are in gaps: the model's usual distance from low to high.
 
@@ -35,6 +39,7 @@ _LEVELS = np.array([-0.425, 0.425, -0.425, 0.425])
 _DEPARTURES = np.linspace(-0.75, 0.75, 5)
 """How far the load of the moment may lie from its level."""
 _DEPARTURE_SPREADS = np.array([0.13, 0.13, 0.27, 0.27])
+_GRADED_DEPARTURE_SPREAD = 0.35
 _DEPARTURE_S, _LOW_S, _HIGH_S, _ALTERNATING_S, _STEADY_S = 8.0, 52.0, 38.0, 140.0, 350.0
 """How long each lasts on average."""
 _FIRST_STATES = np.array([0.46, 0.46, 0.04, 0.04])
@@ -49,31 +54,38 @@ _FAR = 1.5
 """A load this far from the zero point, such as closed eyes, says nothing about where that is."""
 
 
-_DEPARTURE_SHARES = np.exp(-((_DEPARTURES / _DEPARTURE_SPREADS[:, None]) ** 2) / 2)
-_DEPARTURE_SHARES /= _DEPARTURE_SHARES.sum(axis=1, keepdims=True)
+def _departure_shares(spreads: Floats) -> Floats:
+    shares = np.exp(-((_DEPARTURES / spreads[:, None]) ** 2) / 2)
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
-def _transitions() -> Floats:
+def _transitions(departure_shares: Floats) -> Floats:
     """(20, 20): from each level and departure, in a column, to the next."""
     rates = np.eye(4) / _DEPARTURE_S
     rates[1, 0], rates[0, 1] = 1 / _LOW_S, 1 / _HIGH_S
     rates[[2, 3], [0, 1]], rates[[1, 0], [2, 3]] = 1 / _ALTERNATING_S, 1 / _STEADY_S
-    moves = (_STEP_S * _DEPARTURE_SHARES[:, :, None] * rates[:, None]).reshape(-1, len(_LEVELS))
+    moves = (_STEP_S * departure_shares[:, :, None] * rates[:, None]).reshape(-1, len(_LEVELS))
     moves = np.repeat(moves, len(_DEPARTURES), axis=1)
     return np.asarray(moves + np.diag(1 - moves.sum(axis=0)))
 
 
-_TRANSITIONS = _transitions()
+_DEPARTURE_SHARES = {
+    False: _departure_shares(_DEPARTURE_SPREADS),
+    True: _departure_shares(np.full(len(_LEVELS), _GRADED_DEPARTURE_SPREAD)),
+}
+"""By whether the load is graded."""
+_TRANSITIONS = {is_graded: _transitions(x) for is_graded, x in _DEPARTURE_SHARES.items()}
 _MEANS = (_LEVELS[:, None] + _DEPARTURES).reshape(-1, 1) + _ZEROS
 
 
 class ZeroPointFilter:
     """The probabilities of every level, departure and zero point, (20, 41), on a grid."""
 
-    def __init__(self, spread: float) -> None:
+    def __init__(self, spread: float, is_graded: bool = False) -> None:
+        self._transitions = _TRANSITIONS[is_graded]
         self.spread = spread
         """How far from the grid's middle the zero point was expected to be at the start."""
-        states = _FIRST_STATES[:, None] * _DEPARTURE_SHARES
+        states = _FIRST_STATES[:, None] * _DEPARTURE_SHARES[is_graded]
         self.take(states.reshape(-1, 1) * np.exp(-((_ZEROS / spread) ** 2) / 2))
 
     def take(self, weights: Floats) -> None:
@@ -89,7 +101,7 @@ class ZeroPointFilter:
         # It leans towards the middle, so that left alone it returns to where it was expected.
         lean = (_ZEROS[:-1] + _SPACING / 2) * _SPACING
         up = 1 / (1 + np.exp(lean / (self.spread**2 + (_SPREAD_PER_CHANGE * change) ** 2)))
-        before = _TRANSITIONS @ self.probabilities
+        before = self._transitions @ self.probabilities
         flow = moving * (before[:, :-1] * up - before[:, 1:] * (1 - up))
         before[:, :-1] -= flow
         before[:, 1:] += flow
@@ -111,6 +123,11 @@ _LOST = 1.5
 """A zero point that has moved this far since `works` was earned cannot be relied on."""
 
 
+def labelled_zero(blocks: dict[float, float], gap: float) -> float:
+    """Where some blocks' log odds, by their labels, put the zero point."""
+    return sum(logit - gap * (level - 0.5) for level, logit in blocks.items()) / len(blocks)
+
+
 class TrackedLoad:
     """One session's log odds of high load, measured from the tracked zero point.
 
@@ -126,7 +143,10 @@ class TrackedLoad:
         self._spectra: Floats | None = None
         """(2, n): the log power of the last minutes, and that of the first."""
         self._n_spectra = 0
-        self._labelled_at: dict[bool, int] = {}
+        self._labelled_at: dict[float, int] = {}
+        """The hop of the last block of each grade, by that grade's level."""
+        self.is_graded = False
+        """It takes effect at the next `pin` or `move`."""
         self._known_zero = 0.0
 
     @property
@@ -193,19 +213,22 @@ class TrackedLoad:
             self._known_zero = self.zero
         return abs(self.zero - self._known_zero) > _LOST * self._gap
 
-    def pin(self, is_high: bool, blocks: dict[bool, float], shift: float, gap: float) -> None:
+    def pin(self, level: float, blocks: dict[float, float], shift: float, gap: float) -> None:
         """Follows a labelled block, from which the model has learnt.
 
-        `blocks` has the log odds that the model now gives the session's last block of each level.
-        Learning has added `shift` to the log odds between them, and has left this `gap`.
+        `blocks` has the log odds that the model now gives the session's last block of each grade,
+        by its label. Learning has added `shift` to their mean, and has left this `gap`.
         """
         zero = self.zero + shift
-        other_at = self._labelled_at.get(not is_high, -math.inf)
-        if len(blocks) == 2 and (self._n_hops - other_at) * HOP_S < _PAIRED_WITHIN_S:
-            zero = sum(blocks.values()) / 2
-        else:
-            zero += _LABEL_WEIGHT * (blocks[is_high] - gap * (is_high - 0.5) - zero)
-        self._labelled_at[is_high] = self._n_hops
+        self._labelled_at[grade_of(level) / 2] = self._n_hops
+        since = self._n_hops - _PAIRED_WITHIN_S / HOP_S
+        recent = {
+            x: logit
+            for x, logit in blocks.items()
+            if self._labelled_at.get(grade_of(x) / 2, -math.inf) > since
+        }
+        share = 1.0 if len(recent) > 1 else _LABEL_WEIGHT
+        zero += share * (labelled_zero(recent, gap) - zero)
         self.move(zero, gap, _PINNED_SPREAD)
 
     def unpin(self, before: TrackingState, n_powers: int) -> None:
@@ -219,7 +242,7 @@ class TrackedLoad:
     def move(self, zero: float, gap: float, spread: float = _BASELINE_SPREAD) -> None:
         """Starts again about this zero point, as the model's log odds have changed."""
         self._middle = self._known_zero = zero
-        self._gap, self._filter = gap, ZeroPointFilter(spread)
+        self._gap, self._filter = gap, ZeroPointFilter(spread, self.is_graded)
         self._step, self._spectra, self._n_spectra = [], None, 0
 
     def state(self) -> TrackingState:
@@ -237,6 +260,7 @@ class TrackedLoad:
             n_spectra=self._n_spectra,
             labelled_at=list(self._labelled_at.items()),
             known_zero=self._known_zero,
+            is_graded=self.is_graded,
         )
 
     def restore(self, state: TrackingState, n_powers: int) -> None:
@@ -244,6 +268,7 @@ class TrackedLoad:
         probabilities = state.probabilities.finite(_MEANS.size).reshape(_MEANS.shape)
         if probabilities.min() <= 0 or len(state.step) >= STEP_HOPS:
             raise ValueError("the state of the zero point is damaged")
+        self.is_graded = state.is_graded
         self.move(state.middle, state.gap, state.spread)
         self._filter.take(probabilities)
         self._evidence, self._variance, self._n_hops = state.evidence, state.variance, state.n_hops

@@ -10,9 +10,10 @@ A model's status has these fields:
 
 - `trust`, `reason`, `needed`: the level, why, and what is still needed for `works`.
 - `cause`: a key of `CAUSES` for why `works` fell, or null.
-- `label`, `label_since`: the label in force and its time on the samples' clock, or null.
+- `label`, `label_since`: the label in force, as text, and its time on the samples' clock, or null.
 - `blocks`, `right`: how many blocks count, and how many were right. The last 48 are kept.
 - `recent`: the last 12, each with `label`, `load` and `right`.
+- `grade_borders`: the two loads that divide the grades while `grade` is published, or null.
 - `e_value`, `e_value_needed`: see `evidence.py`.
 - `not_counted`: how many blocks did not count.
 - `last_block`: its `label`, its `seconds`, and the `reason` if it did not count.
@@ -24,7 +25,7 @@ A model's status has these fields:
 
 import logging
 from collections.abc import Callable
-from typing import NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -41,11 +42,13 @@ from cogmeter.scoring.evidence import (
     RECENT_BLOCKS,
     Evidence,
     TrustLevel,
+    grade_borders,
     has_right_boundary,
     weigh,
 )
-from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, Label, ScoredWindow
+from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, ScoredWindow
 from cogmeter.scoring.learning import LabelHistory, record_of, with_histories
+from cogmeter.scoring.levels import Label, level_text
 from cogmeter.scoring.signal_change import SignalComparison
 
 log = logging.getLogger(__name__)
@@ -87,8 +90,10 @@ _SHORT_REASONS: dict[TrustLevel, str] = {
 }
 
 
-OnChange = Callable[[LabelHistory, Adaptation | None, Label], None]
-"""Gets the history, its adaptation before, and the label of the block. A session is `none`."""
+LearningChange = float | Literal["undo", "none"]
+"""The level of a block that was learnt from, an undo, or `none` for another session."""
+OnChange = Callable[[LabelHistory, Adaptation | None, LearningChange], None]
+"""Gets the history, its adaptation before, and what has changed it."""
 
 
 class Trust(NamedTuple):
@@ -103,7 +108,8 @@ class TrustTracker:
     """Tests one workload model on labelled blocks, lets it learn from them, and keeps its trust.
 
     With no `wearer`, a personal model is taken to be theirs. `window_s` replaces the model's own.
-    Any thread may read `status`, and `trust` and `short_reason`, which the next estimate carries.
+    Any thread may read `status`, and `trust`, `short_reason` and `grade_borders`, from which the
+    next estimate is made.
     """
 
     def __init__(
@@ -307,7 +313,7 @@ class TrustTracker:
         return self._history
 
     def _end_block(self, block: EndedBlock) -> None:
-        label: Label = "high" if block.is_high else "low"
+        label = level_text(block.level)
         # In a burst of labels, only the first block is logged. The status counts them all.
         is_burst = self._last_block and max(self._last_block["seconds"], block.seconds) < 1
         self._last_block = {"label": label, "seconds": round(block.seconds, 1), "reason": None}
@@ -316,22 +322,21 @@ class TrustTracker:
             self._is_last_uncounted = block.mean != UNDONE
             self._last_block["reason"] = reason = str(block.mean)
             level = logging.DEBUG if is_burst else logging.WARNING
-            log.log(
-                level, "A %s block does not count for '%s': %s.", label, self.model.name, reason
-            )
+            text = "A block labelled %s does not count for '%s': %s."
+            log.log(level, text, label, self.model.name, reason)
             return
         self._is_last_uncounted = False
         before = self.adaptation
-        self._history.add(block.is_high, block.mean)
+        self._history.add(block.level, block.mean)
         if block.mean.features is not None:
-            self._on_change(self._history, before, label)
+            self._on_change(self._history, before, block.level)
         stop_s = block.start_s + block.seconds
-        self.check.add_block(block.is_high, block.start_s + self._collector.settling_s, stop_s)
+        self.check.add_block(block.level, block.start_s + self._collector.settling_s, stop_s)
         self._signal.add_block(block.start_s, stop_s, is_right=self._history.scores[-1].is_right)
         if self.check.result != "passed" and self._is_earned_without_check():
             self.check.accept()
         log.info(
-            "A %s block of %.0f s had a mean load of %.2f from '%s'.",
+            "A block labelled %s, of %.0f s, had a mean load of %.2f from '%s'.",
             *(label, block.seconds, block.mean.load, self.model.name),
         )
 
@@ -345,9 +350,11 @@ class TrustTracker:
             self.check.undo()
             if was_learnt:
                 self._on_change(self._history, None, "undo")
-            label = "high" if score.is_high else "low"
+            label = level_text(score.level)
             self._last_block = {"label": label, "seconds": None, "reason": UNDONE}
-            log.info("The last %s block was taken back from '%s'.", label, self.model.name)
+            log.info(
+                "The last block, labelled %s, was taken back from '%s'.", label, self.model.name
+            )
 
     def _review(self) -> None:
         history = self._history
@@ -367,20 +374,22 @@ class TrustTracker:
         """Why, and what to do. It names nobody."""
         if self._cause and check == "due":
             self.short_reason = CAUSES[self._cause]
+        self.grade_borders = grade_borders(scores) if self.trust.level == "works" else None
         block = self._collector.open
         self.status: Message = {
             "trust": self.trust.level,
             "reason": self.trust.reason,
             "needed": needed,
             "cause": self._cause,
-            "label": block and ("high" if block.is_high else "low"),
+            "label": block and level_text(block.level),
             "label_since": block and round(block.start_s, 6),
             "blocks": len(scores),
             "right": sum(x.is_right for x in scores),
             "recent": [
-                {"label": "high" if x.is_high else "low", "load": x.load, "right": x.is_right}
+                {"label": level_text(x.level), "load": x.load, "right": x.is_right}
                 for x in scores[-RECENT_BLOCKS:]
             ],
+            "grade_borders": self.grade_borders and [round(x, 3) for x in self.grade_borders],
             "e_value": float(f"{evidence.e_value:.3g}"),
             "e_value_needed": E_VALUE_NEEDED,
             "not_counted": self._n_not_counted,
@@ -434,7 +443,7 @@ class TrustTracker:
         if self.check.result != "passed":
             return self.check.result
         assert self._history
-        scores = self._scores_of_check()
+        scores = [x for x in self._scores_of_check() if x.is_high is not None]
         # After a fall, the first pair has to move a boundary that the session's older blocks hold.
         is_recentred = self._history.is_recentred and not (self._cause and len(scores) < 4)
         if has_right_boundary(scores, is_recentred=is_recentred):

@@ -1,5 +1,6 @@
 """The wearer of a headset, and what labels show and teach about them."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,8 +12,13 @@ from cogmeter.models.manifest import PersonRef
 from cogmeter.scoring import events
 from cogmeter.scoring.check import Check
 from cogmeter.scoring.labels import LabelRules
+from cogmeter.scoring.levels import LABEL_PREFIX, read_label
 from cogmeter.scoring.scorer import ModelRunner, ScoringOptions
 from cogmeter.scoring.trust import TrustTracker
+
+log = logging.getLogger(__name__)
+
+_MOST_REFUSALS_LOGGED = 10
 
 
 class Candidate(NamedTuple):
@@ -48,6 +54,7 @@ class Wearer:
         self._options, self._announce = options, announce
         self._numbers: dict[str, int] = {}
         self._changed: set[str] = set()
+        self._refused: set[str] = set()
 
     @property
     def number(self) -> int | None:
@@ -100,6 +107,16 @@ class Wearer:
                 tracker.label(marker.time_s, label)
             if abs(marker.time_s) < events.LATEST_TIME_S:
                 self._announce(events.Labelled(time_s=marker.time_s, label=label))
+        elif (text := marker.text.strip()).startswith(LABEL_PREFIX):
+            self._explain_refusal(text)
+
+    def _explain_refusal(self, text: str) -> None:
+        try:
+            read_label(text.removeprefix(LABEL_PREFIX))
+        except UserError as error:
+            if text not in self._refused and len(self._refused) < _MOST_REFUSALS_LOGGED:
+                self._refused.add(text)
+                log.warning("The marker %r is left out: %s", text[:60], error)
 
     def advance(self, time_s: float) -> None:
         """Applies the labels that are due before an estimate at this time."""

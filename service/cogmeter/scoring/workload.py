@@ -17,11 +17,11 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.inference import Adaptation, learnable, level_logit, with_logit
 from cogmeter.models.layouts import Placement
 from cogmeter.scoring.events import State, TrackingState
-from cogmeter.scoring.labels import Label
 from cogmeter.scoring.learning import LabelHistory
+from cogmeter.scoring.levels import GRADES, Grade
 from cogmeter.scoring.scorer import Estimate, Scorer, ScoringOptions, choose_layout, scored
-from cogmeter.scoring.tracking import TrackedLoad
-from cogmeter.scoring.trust import TrustTracker
+from cogmeter.scoring.tracking import TrackedLoad, labelled_zero
+from cogmeter.scoring.trust import LearningChange, TrustTracker
 
 _HYSTERESIS = 0.1
 _TOLERATED_BAD_HOPS = 2
@@ -121,6 +121,14 @@ def load_from(probabilities: Floats, threshold: float = 0.5) -> Floats:
     return np.asarray(high / (high + low))
 
 
+def next_grade(grade: Grade | None, load: float, borders: tuple[float, float]) -> Grade:
+    """The grade of a load. The one before holds until the load is clearly past its borders."""
+    lower, upper = borders
+    margin = min(_HYSTERESIS / 2, (upper - lower) / 4, lower / 2, (1 - upper) / 2)
+    near = [GRADES[(x > lower) + (x > upper)] for x in (load, load - margin, load + margin)]
+    return grade if grade and grade in near else near[0]
+
+
 class _Window(NamedTuple):
     """The features of the sliding window, and the graph's probabilities for them."""
 
@@ -165,6 +173,7 @@ class WorkloadScorer(Scorer):
         self._n_powers = len(range(self._features.n_features)[self._features.log_power])
         self._window: _Window | str | None = None
         self._level: Literal["low", "high"] | None = None
+        self._grade: Grade | None = None
 
     def report_to(self, tracker: TrustTracker) -> None:
         self._tracker = tracker
@@ -177,7 +186,7 @@ class WorkloadScorer(Scorer):
         )
 
     def _follow_learning(
-        self, history: LabelHistory, before: Adaptation | None, change: Label
+        self, history: LabelHistory, before: Adaptation | None, change: LearningChange
     ) -> None:
         """The adaptation was `before`, and has changed: by a block, an undo, or another session."""
         if not (self._tracked and self._gap):
@@ -186,17 +195,19 @@ class WorkloadScorer(Scorer):
         gap = history.gap(self._gap)
         shift = sum(new[x] - old[x] for x in new) / max(len(new), 1)
         before_label, self._before_label = self._before_label, None
+        if isinstance(change, float):
+            self._before_label = self._tracked.state()
+        self._tracked.is_graded = history.is_graded
         if change == "undo" and before_label:
             self._tracked.unpin(before_label, self._n_powers)
-        elif change in ("low", "high"):
-            self._before_label = self._tracked.state()
-            self._tracked.pin(change == "high", new, shift, gap)
+        elif isinstance(change, float):
+            self._tracked.pin(change, new, shift, gap)
         else:
-            self._tracked.move(sum(new.values()) / 2 if len(new) == 2 else 0.0, gap)
+            self._tracked.move(labelled_zero(new, gap) if len(new) > 1 else 0.0, gap)
 
     def retake_baseline(self) -> None:
         self._features.retake_baseline()
-        self._level = self._window = None
+        self._level = self._grade = self._window = None
         self._tracked = TrackedLoad(self._gap) if self._gap else None
         if self._tracker:
             self.report_to(self._tracker)
@@ -208,6 +219,7 @@ class WorkloadScorer(Scorer):
         return State(
             model=model_name,
             level=self._level,
+            grade=self._grade,
             n_hops=self._features.n_hops,
             collector=collector,
             history=history,
@@ -217,7 +229,7 @@ class WorkloadScorer(Scorer):
         )
 
     def restore(self, state: State, shift_s: float) -> None:
-        self._level, self._features.n_hops = state.level, state.n_hops
+        self._level, self._grade, self._features.n_hops = state.level, state.grade, state.n_hops
         if self._tracker:
             self._tracker.restore(state, shift_s)
         if self._tracked and state.tracking:
@@ -289,11 +301,13 @@ class WorkloadScorer(Scorer):
             tracker.observe(hop.newest_time_s, load, window.probabilities, features)
         if self._level is None or abs(load - 0.5) > _HYSTERESIS:
             self._level = "high" if load > 0.5 else "low"
+        borders = tracker.grade_borders if tracker else None
+        self._grade = next_grade(self._grade, load, borders) if borders else None
         offset = tracker.session_offset if tracker else 0.0
         return {
             **scored(quality, dict(zip(self._classes, probabilities.tolist(), strict=True))),
             "load": round(load, 6),
             "level": self._level,
-            "grade": None,
+            "grade": self._grade,
             "drift": round(tracked.drift(offset), 3) if tracked else 0.0,
         }

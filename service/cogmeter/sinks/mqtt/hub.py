@@ -13,7 +13,7 @@ from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.marker_rate import MarkerRate
 from cogmeter.process.waiting import wait_until_set
-from cogmeter.scoring.labels import LABEL_PREFIX, LABELS, Label
+from cogmeter.scoring.levels import LABEL_CHOICES, LABEL_PREFIX, Label, read_label
 from cogmeter.sinks.mqtt.aiomqtt_adapter import Client
 from cogmeter.sinks.mqtt.client import REPLY_TIMEOUT_S
 from cogmeter.sinks.mqtt.publisher import MqttHandler
@@ -28,10 +28,9 @@ LOOK_AGAIN_S = 60.0
 START, CANCEL = "start_sitting", "cancel_sitting"
 _LONGEST_BYTES = 1024
 _MOST_WAITING = 8
-_LABEL_COMMANDS = {LABEL_PREFIX + label: label for label in LABELS}
 _REMEDY = (
-    f'Send {START}, {CANCEL}, {{"command": "{START}", "person": "NAME"}}, or a label: '
-    f"{', '.join(_LABEL_COMMANDS)}."
+    f'Send {START}, {CANCEL}, {{"command": "{START}", "person": "NAME"}}, or '
+    f"{LABEL_PREFIX} and then {LABEL_CHOICES}."
 )
 
 
@@ -63,7 +62,8 @@ def parse_command(payload: bytes) -> Command:
     """Read a command from the broker, or raise a `UserError` that says what to send.
 
     It is a command's name, or a JSON object with `command` and perhaps `person`. The command
-    `label/high` may also be written `{"command": "label", "label": "high"}`.
+    `label/high` may also be written `{"command": "label", "label": "high"}`, where `last_s`
+    makes it a rating.
     """
     if len(payload) > _LONGEST_BYTES:
         raise UserError(f"It is longer than {_LONGEST_BYTES} bytes. {_REMEDY}")
@@ -74,8 +74,10 @@ def parse_command(payload: bytes) -> Command:
         raise UserError(f"It is neither text nor JSON. {_REMEDY}") from None
     name, person = fields.pop("command", None), fields.pop("person", None)
     if name in ("label", None) and "label" in fields:
-        name = f"{LABEL_PREFIX}{fields.pop('label')}"
-    if name not in (START, CANCEL, *_LABEL_COMMANDS):
+        name = LABEL_PREFIX + read_label(fields.pop("label"), fields.pop("last_s", None))
+    elif isinstance(name, str) and name.startswith(LABEL_PREFIX):
+        name = LABEL_PREFIX + read_label(name.removeprefix(LABEL_PREFIX))
+    elif name not in (START, CANCEL):
         raise UserError(f"It names no known command. {_REMEDY}")
     # A misspelt `person` would file the sitting under someone else.
     if fields or not (person is None or (name == START and isinstance(person, str))):
@@ -127,9 +129,9 @@ class Commands(MqttHandler):
         name = None
         try:
             name = (command := parse_command(payload)).name
-            if label := _LABEL_COMMANDS.get(name):
+            if name.startswith(LABEL_PREFIX):
                 self._label_rate.count(time.monotonic())
-                self._label(label)
+                self._label(name.removeprefix(LABEL_PREFIX))
                 return _Reply(name)
         except UserError as error:
             return self._refuse(name, str(error))
