@@ -131,6 +131,12 @@ class OpenBlock:
             self.features = before + sums.features.astype(float)
             self.n_with_features += n_with_features
 
+    def mean(self) -> ScoredWindow:
+        load, n = self.load / self.n_estimates, self.n_with_features
+        if self.features is None:
+            return ScoredWindow(load, 0.0, None)
+        return ScoredWindow(load, self.base_logit / n, self.features / n)
+
     def state(self) -> OpenBlockState:
         return OpenBlockState(**vars(self) | {"features": _stored(self.features)})
 
