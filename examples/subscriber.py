@@ -33,7 +33,8 @@ def describe(kind: str, payload: bytes) -> str:
         return f"{estimate['state']} ({estimate['reason']})"
     provisional = ", provisional" if estimate["baseline"] < 1 else ""
     trust = estimate["trust"]  # Let a program act by itself only while this is "works".
-    load = f"load {estimate['load']:.2f}, {estimate['level']}{provisional}"
+    word = estimate.get("grade") or estimate["level"]  # Three steps, once it tells them apart.
+    load = f"load {estimate['load']:.2f}, {word}{provisional}"
     remedy = "" if trust == "works" else f" {estimate['trust_reason']}"
     return f"{load}, drift {estimate['drift']:+.2f} (trust: {trust}){remedy}"
 

@@ -1,4 +1,4 @@
-"""The flight's easy and hard phases. They go to cogmeter as labels, and so test its model."""
+"""The flight. Its number of vehicles goes to cogmeter as the demand, and so tests the model."""
 
 import asyncio
 import contextlib
@@ -7,81 +7,80 @@ import time
 from typing import Any
 
 import aiohttp
+import aiomqtt
 
-POLL_S = 0.5
-LABELS = {"easy": "low", "hard": "high"}
+TICK_S = 0.5
+VEHICLES = (1, 6, 3)
+"""In the air, phase by phase."""
+DEMAND_RANGE = f"{min(VEHICLES)},{max(VEHICLES)}"
 
 
 class Mission:
-    """Flies made-up phases while an operator watches. Replace `_fly` with your simulator's events.
+    """Flies made-up phases while an operator watches. Replace `fly` with your simulator's count.
 
     Parameters
     ----------
-    session
-        For cogmeter's HTTP API, with its token if it needs one.
-    url
-        The headset's, such as `http://127.0.0.1:8750/api/headsets/default`.
-    model
-        The name of the model to follow, or None for the first.
+    topic
+        Where the number of vehicles is published. cogmeter's `--demand` names it too.
     phase_s
         How long each phase lasts.
     """
 
-    def __init__(
-        self, session: aiohttp.ClientSession, url: str, model: str | None, phase_s: float
-    ) -> None:
-        self.phase: str | None = None
-        self.evidence = "Waiting for cogmeter."
+    def __init__(self, topic: str, phase_s: float) -> None:
+        self.vehicles: int | None = None
+        self.evidence = ""
         self.n_watching = 0
-        """Open pages. With none, nobody is doing the task, and a label would be false."""
-        self._session, self._url, self._model, self._phase_s = session, url, model, phase_s
-        self._has_baseline = False
+        """Open pages. With none, nobody is doing the task, and a demand would be false."""
+        self._topic, self._phase_s = topic, phase_s
 
-    async def run(self) -> None:
-        """Labels the phases and follows the evidence, until it is cancelled."""
+    async def fly(self) -> None:
+        """Sets `vehicles`, until it is cancelled."""
+        while True:
+            for vehicles in itertools.cycle(VEHICLES):
+                end_s = time.monotonic() + self._phase_s
+                while self.n_watching and time.monotonic() < end_s:
+                    self.vehicles = vehicles
+                    await asyncio.sleep(min(TICK_S, end_s - time.monotonic()))
+                if not self.n_watching:
+                    break
+            self.vehicles = None
+            await asyncio.sleep(TICK_S)
+
+    async def send(self, client: aiomqtt.Client) -> None:
+        """Repeats the number, so that cogmeter knows that it holds. Empty means "not known"."""
         try:
             while True:
-                try:
-                    await self._read_evidence()
-                    await self._fly()
-                except (aiohttp.ClientError, TimeoutError) as error:
-                    self.evidence = f"No labels reach cogmeter: {str(error) or 'no answer.'}"
-                await asyncio.sleep(POLL_S)
+                await client.publish(self._topic, self.vehicles)
+                await asyncio.sleep(TICK_S)
         finally:
-            with contextlib.suppress(aiohttp.ClientError, TimeoutError):
-                await self._begin(None)
+            with contextlib.suppress(aiomqtt.MqttError):
+                await client.publish(self._topic, None, timeout=TICK_S)
 
-    async def _fly(self) -> None:
-        for phase in itertools.cycle(LABELS):
-            end_s = time.monotonic() + self._phase_s
-            while time.monotonic() < end_s:
-                if not (self.n_watching and self._has_baseline):
-                    await self._begin(None)
-                    return
-                await self._begin(phase)
-                await asyncio.sleep(min(POLL_S, end_s - time.monotonic()))
-                await self._read_evidence()
+    async def follow_evidence(
+        self, session: aiohttp.ClientSession, url: str, model: str | None
+    ) -> None:
+        """Keeps `evidence` up to date from the headset's status at `url`, until it is cancelled."""
+        while True:
+            try:
+                async with session.get(url) as response:
+                    answer = await response.json()
+                self.evidence = self._describe(answer, model) if response.ok else answer["error"]
+            except (aiohttp.ClientError, TimeoutError) as error:
+                self.evidence = f"cogmeter's console is away: {str(error) or 'no answer.'}"
+            await asyncio.sleep(TICK_S)
 
-    async def _begin(self, phase: str | None) -> None:
-        if phase != self.phase:
-            await self._ask("POST", "/label", {"label": LABELS[phase] if phase else "none"})
-            self.phase = phase
-
-    async def _read_evidence(self) -> None:
-        status = await self._ask("GET", "")
-        self._has_baseline = status["latest"].get("workload", {}).get("baseline") == 1
-        models = status["labels"]
-        if found := models.get(self._model or next(iter(models), None)):
-            self.evidence = (
-                f"Trust: {found['trust']}. Right on {found['right']} of {found['blocks']} phases. "
-                + (found["needed"] and f"Still needed: {found['needed']}")
+    def _describe(self, status: Any, model: str | None) -> str:
+        if (status["demand"] or {}).get("name") != self._topic:
+            options = f"--demand {self._topic} --demand-range {DEMAND_RANGE}"
+            return f"The flight labels nothing. Start cogmeter with {options}."
+        if not (found := status["labels"].get(model or next(iter(status["labels"]), None))):
+            return f"cogmeter does not run the model {model or 'for workload'}."
+        steps = "three" if found["grade_borders"] else "two"
+        return (
+            f"Trust: {found['trust']}. Right on {found['right']} of {found['blocks']} phases. "
+            + (
+                f"Still needed: {found['needed']}"
+                if found["needed"]
+                else f"It tells {steps} levels apart."
             )
-        else:
-            self.evidence = f"cogmeter does not run the model {self._model or 'for workload'}."
-
-    async def _ask(self, method: str, tail: str, body: object = None) -> Any:
-        async with self._session.request(method, self._url + tail, json=body) as response:
-            answer = await response.json()
-        if not response.ok:
-            raise aiohttp.ClientError(answer["error"])
-        return answer
+        )

@@ -17,7 +17,7 @@ import aiohttp
 import aiomqtt
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from mission import Mission
+from mission import DEMAND_RANGE, Mission
 from policy import Policy
 
 STATIC = Path(__file__).with_name("static")
@@ -27,7 +27,7 @@ PREFIX = os.environ.get("MQTT_PREFIX", "cogmeter")
 TOKEN = os.environ.get("COGMETER_HTTP_TOKEN")
 
 
-async def follow(policy: Policy, host: str, port: int, topic_root: str) -> None:
+async def follow(policy: Policy, mission: Mission, host: str, port: int, topic_root: str) -> None:
     estimates, status = f"{topic_root}/workload", f"{topic_root}/status"
     while True:
         try:
@@ -36,12 +36,14 @@ async def follow(policy: Policy, host: str, port: int, topic_root: str) -> None:
             ) as client:
                 await client.subscribe([(estimates, 0), (status, 1)])
                 policy.fall_back(f"Waiting for estimates on {estimates}.")
-                async for message in client.messages:
-                    if message.topic.matches(estimates):
-                        policy.on_estimate(message.payload, time.monotonic())
-                    elif message.payload == b"offline":
-                        policy.fall_back("cogmeter is offline.")
-        except aiomqtt.MqttError:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(mission.send(client))
+                    async for message in client.messages:
+                        if message.topic.matches(estimates):
+                            policy.on_estimate(message.payload, time.monotonic())
+                        elif message.payload == b"offline":
+                            policy.fall_back("cogmeter is offline.")
+        except* aiomqtt.MqttError:
             policy.fall_back(f"No broker at {host}:{port}. Is cogmeter running?")
             await asyncio.sleep(1)
 
@@ -64,7 +66,7 @@ def build_app(policy: Policy, mission: Mission) -> web.Application:
         try:
             while True:  # Repeated, so that the page can tell when this server has gone quiet.
                 policy.check_silence(time.monotonic())
-                flight = {"phase": mission.phase, "evidence": mission.evidence}
+                flight = {"vehicles": mission.vehicles, "evidence": mission.evidence}
                 data = json.dumps({**policy.decision._asdict(), **flight})
                 await response.write(f"retry: 1000\ndata: {data}\n\n".encode())
                 await asyncio.sleep(TICK_S)
@@ -86,18 +88,18 @@ async def serve(options: argparse.Namespace) -> None:
     )
     url = f"{options.console.rstrip('/')}/api/headsets/{options.id}"
     topic_root = f"{'cogmeter' if options.demo else PREFIX}/{options.id}"  # A demo's is fixed.
-    mission = Mission(session, url, options.model, options.phase_seconds)
+    mission = Mission(options.demand, options.phase_seconds)
     runner = web.AppRunner(build_app(policy, mission), shutdown_timeout=TICK_S)
     await runner.setup()
     try:
         await web.TCPSite(runner, "127.0.0.1", options.port).start()
         print(f"Panel at http://127.0.0.1:{runner.addresses[0][1]}/", file=sys.stderr)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(follow(policy, options.mqtt_host, options.mqtt_port, topic_root))
+            broker = options.mqtt_host, options.mqtt_port
+            tasks.create_task(follow(policy, mission, *broker, topic_root))
+            tasks.create_task(mission.fly())
             if options.console:
-                tasks.create_task(mission.run())
-            else:
-                mission.evidence = "No phases are flown or labelled. Start with --console URL."
+                tasks.create_task(mission.follow_evidence(session, url, options.model))
     finally:
         await session.close()
         await runner.cleanup()
@@ -110,6 +112,7 @@ def demo(options: argparse.Namespace) -> Iterator[None]:
     options.console = f"http://{http}"
     command = [sys.executable, "-m", "cogmeter", "demo", "--http", http]
     command += ["--mqtt", f"embedded:{options.mqtt_port}"]
+    command += ["--demand", options.demand, "--demand-range", DEMAND_RANGE]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
         try:
             yield
@@ -122,17 +125,19 @@ def main() -> None:
     parser.add_argument("--demo", action="store_true", help="start `cogmeter demo` too")
     parser.add_argument("--id", help="the operator's headset: default, or demo with --demo")
     parser.add_argument("--model", help="the one to follow, where several are running")
-    parser.add_argument("--console", default="", metavar="URL", help="cogmeter's, to send labels")
+    parser.add_argument("--console", default="", metavar="URL", help="cogmeter's, for the evidence")
+    parser.add_argument("--demand", metavar="TOPIC", help="default: drones/ID/vehicles")
     parser.add_argument("--phase-seconds", type=float, help="default: 30, or 20 with --demo")
     parser.add_argument("--mqtt-host", default="127.0.0.1")
     parser.add_argument("--mqtt-port", type=int, default=1883)
     parser.add_argument("--port", type=int, default=8760, help="the page's; 0 takes a free one")
     options = parser.parse_args()
     options.id = options.id or ("demo" if options.demo else "default")
+    options.demand = options.demand or f"drones/{options.id}/vehicles"
     if options.phase_seconds is None:
         options.phase_seconds = 20 if options.demo else 30
     if not options.phase_seconds >= 1:
-        parser.error("--phase-seconds is too short. A phase needs 8 s or more to count.")
+        parser.error("--phase-seconds is too short. A phase needs 10 s or more to count.")
     if options.console and not options.console.startswith(("http://", "https://")):
         parser.error("--console is not a URL. Write it as in http://127.0.0.1:8750.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the demo ends with us.

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 SILENCE_S = 3.0
 """Estimates come four times a second, and once a second without signal."""
-HIGH_ESTIMATES_TO_SHED = 4
+ESTIMATES_TO_SHED = 4
 """So that a signal that comes and goes does not make the panel flicker."""
 DOUBTS = {
     "untested": "This model is untested on you, so the panel leaves the choice to you.",
@@ -16,7 +16,7 @@ DOUBTS = {
 
 
 class Decision(NamedTuple):
-    mode: Literal["full", "reduced", "advice", "fallback"]
+    mode: Literal["full", "lean", "reduced", "advice", "fallback"]
     reason: str
 
 
@@ -32,7 +32,8 @@ class Policy:
     def __init__(self, model: str | None = None) -> None:
         self.decision = Decision("fallback", "Waiting for the first estimate.")
         self._model = model
-        self._n_high = 0
+        self._n_raised = self._n_high = 0
+        """Estimates in a row that were above low, and that were high."""
         self._last_estimate_s: float | None = None
 
     def on_estimate(self, payload: bytes, now_s: float) -> None:
@@ -61,7 +62,10 @@ class Policy:
                 doubt = f"{DOUBTS.get(trust, DOUBTS['untested'])} {remedy}".rstrip()
                 self._advise(estimate["level"], doubt)
             else:
-                self._follow(estimate["level"])
+                # `grade` is null until the model has told three levels apart on this operator.
+                self._follow(
+                    estimate.get("grade") or estimate["level"], bool(estimate.get("grade"))
+                )
         except (ValueError, KeyError, TypeError):
             self.fall_back("A message on the workload topic was not an estimate.")
 
@@ -84,16 +88,19 @@ class Policy:
         reason
             A sentence for the operator.
         """
-        self._n_high, self._last_estimate_s = 0, None
+        self._n_raised, self._n_high, self._last_estimate_s = 0, 0, None
         self.decision = Decision("fallback", reason)
 
     def _advise(self, level: str, doubt: str) -> None:
-        self._n_high = 0
+        self._n_raised = self._n_high = 0
         self.decision = Decision("advice", f"Load reads {level}. {doubt}")
 
-    def _follow(self, level: str) -> None:
+    def _follow(self, level: str, is_graded: bool) -> None:
         self._n_high = self._n_high + 1 if level == "high" else 0
-        if self._n_high >= HIGH_ESTIMATES_TO_SHED:
+        self._n_raised = self._n_raised + 1 if level in ("medium", "high") else 0
+        if self._n_high >= ESTIMATES_TO_SHED:
             self.decision = Decision("reduced", "Load is high. Alerts are always shown.")
+        elif is_graded and self._n_raised >= ESTIMATES_TO_SHED:
+            self.decision = Decision("lean", f"Load is {'rising' if self._n_high else 'medium'}.")
         else:
-            self.decision = Decision("full", "Load is rising." if self._n_high else "Load is low.")
+            self.decision = Decision("full", f"Load is {'rising' if self._n_raised else 'low'}.")

@@ -5,7 +5,7 @@ The daemon implements `HeadsetControl` in `daemon.worker`.
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, Protocol, TypeAlias, TypeVar
 
@@ -100,6 +100,10 @@ class HeadsetStatus:
     """Another daemon publishes under this id on the same broker."""
     broker_failure: Mapping[str, str] | None = None
     """Why the broker is not connected, or does not stay so: a `cause` and its `text`."""
+    demand: Message | None = None
+    """What labels the session by itself, as `daemon/demand.py` describes it."""
+    label_rules: Mapping[str, str] = field(default_factory=dict)
+    """The user's own markers that are labels, each with its label."""
 
 
 class ActiveRecording(Protocol):

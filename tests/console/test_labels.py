@@ -92,6 +92,50 @@ def test_labels_lead_to_works_and_the_model_is_found_after_a_restart(open_page, 
     assert not list((tmp_path / "data").rglob("*.cogmodel"))
 
 
+@pytest.mark.full
+def test_medium_and_ratings_by_keyboard(open_page, task):
+    def press(key):
+        with page.expect_response(lambda response: response.url.endswith("/label")) as answer:
+            page.keyboard.press(key)
+        return answer.value.request.post_data_json
+
+    with running_console(task.name) as console:
+        task.work(console, "low", 10)
+        page = open_page(console.url)
+        card, prompt = page.locator(".labels"), page.get_by_role("dialog")
+        rate = page.get_by_role("button", name="Rate", exact=True)
+        expect(card).to_contain_text("For three grades, trust must be")
+        assert press("m") == {"label": "medium"}
+        task.work(console, "low", 12)
+        expect(card).to_contain_text("Medium for 0:1")
+        expect(rate).to_be_disabled()
+        press("n")
+        task.work(console, "high", 15)
+        expect(rate).to_be_enabled()
+        page.keyboard.press("r")
+        expect(prompt).to_be_visible()
+        assert_fits_a_phone(page)
+        page.keyboard.press("h")  # It must not begin a block.
+        assert press("4") == {"label": 0.75, "last_s": 120}
+        expect(prompt).to_be_hidden()
+
+        page.get_by_label("Ask for a rating").select_option("1")
+        task.work(console, "low", 63)
+        expect(prompt).to_be_visible()
+        sent = press("1")
+        assert (sent["label"], 60 <= sent["last_s"] <= 80) == (0, True)
+        task.work(console, "low", 2)
+        expect(card.locator(".marks li")).to_have_text(
+            [re.compile(f"{x}$") for x in ("medium", "0.75", "low")]
+        )
+        spans = page.evaluate(
+            """async (markers) => (await import("/static/lib/levels.js")).labelledSpans(
+                markers, { 11: "0.2" }).map(Object.values)""",
+            list(enumerate(["11", "label/1/last/9", "label/none", "x", "label/0.75/last/60"])),
+        )
+        assert spans == [[0, 2, 0.2], [2, 4, 0.75]]
+
+
 def test_the_routes_and_the_socket_take_labels_only_with_the_token(task):
     def call(method, path, body=None):
         return ask(console.daemon.http, method, path, body, {"Authorization": f"Bearer {TOKEN}"})
@@ -106,14 +150,20 @@ def test_the_routes_and_the_socket_take_labels_only_with_the_token(task):
             answers = []
             while len(answers) < len(texts):
                 if (message := await client.receive_json())["kind"] in ("label", "error"):
-                    answers.append(message.get("label", "error"))
+                    answers.append(message.get("label") or message["error"])
             return answers
 
     with running_console(task.name, id=task.name, http_token=TOKEN) as console:
         path, inlet = console.path, open_inlet(f"cogmeter-{task.name}-stimuli")
         task.work(console, "low", 10)
         for method, route, body, status, cause in [
-            ("POST", f"{path}/label", {"label": "medium"}, 400, "'low', 'high', 'none' or 'undo'"),
+            ("POST", f"{path}/label", {"label": "hard"}, 400, "low, medium, high, a number"),
+            ("POST", f"{path}/label", {"label": 1.5}, 400, "1.5 is not from 0 to 1"),
+            ("POST", f"{path}/label", {"label": True}, 400, "'True' is not a label"),
+            ("POST", f"{path}/label", {"label": float("nan")}, 400, "'nan' is not a label"),
+            ("POST", f"{path}/label", {"label": 1, "last_s": 601}, 400, "from 1 to 600"),
+            ("POST", f"{path}/label", {"label": 1, "last_s": True}, 400, "from 1 to 600"),
+            ("POST", f"{path}/markers", {"text": "label/1.5"}, 400, "1.5 is not from 0 to 1"),
             ("POST", f"{path}/label", {"label": "low", "t": 1}, 400, "'t'"),
             ("POST", f"{path}/learning", {"learn": "no"}, 400, "'learn'"),
             ("GET", f"{path}/learning/export?model=assr", None, 404, "'assr'"),
@@ -129,16 +179,22 @@ def test_the_routes_and_the_socket_take_labels_only_with_the_token(task):
         marker = {"text": "label/high", "t": task.amplifier.next_stamp_s}
         assert call("POST", f"{path}/markers", marker).status == 200
         task.work(console, "high", 12)
-        answers = console.run(over_socket("label/medium", "[]", '{"label": "low"}'))
-        assert answers == ["error", "error", "low"]
+        refused = {"label/1.5": "from 0 to 1", '{"label": true}': "'True'", "[]": "not a label"}
+        *errors, answer = console.run(over_socket(*refused, '{"label": 0}'))
+        assert all(cause in x for cause, x in zip(refused.values(), errors, strict=True))
+        assert answer == "low"
         task.work(console, "low", 12)
         assert console.run(over_socket("label/none")) == ["none"]
+        task.work(console, "low", 12)
+        assert call("POST", f"{path}/label", {"label": 0.25, "last_s": 60}).status == 200
+        task.work(console, "low", 12)
+        assert console.run(over_socket("label/0.5/last/10")) == ["medium/last/10"]
         task.work(console, "low", 2)
         found = call("GET", path).json["labels"]["workload"]
-        assert [block["label"] for block in found["recent"]] == ["high", "low"]
-        assert found["learnt_blocks"] == 2
-        sent = [inlet.pull_sample(PATIENCE_S)[0][0] for _ in range(3)]
-        assert sent == ["label/high", "label/low", "label/none"]
+        assert [block["label"] for block in found["recent"]] == ["high", "low", "0.25", "medium"]
+        assert found["learnt_blocks"] == 4
+        sent = [inlet.pull_sample(PATIENCE_S)[0][0].removeprefix("label/") for _ in range(5)]
+        assert sent == ["high", "low", "none", "0.25/last/60", "medium/last/10"]
 
         assert (
             call("HEAD", f"{path}/learning/export")

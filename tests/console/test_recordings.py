@@ -151,7 +151,7 @@ def test_the_routes_need_the_token_and_reach_only_listed_recordings(task, monkey
         for body in ({"text": "a", "time": 1}, {"text": "a", "t": None}):
             assert "'t'" in call("POST", "/markers", body).json["error"]
 
-        for text, cause in [("  ", "blank"), ("label/bogus", "label/low, label/high")]:
+        for text, cause in [("  ", "blank"), ("label/bogus", "low, medium, high, a number")]:
             assert cause in call("POST", "/markers", {"text": text}).json["error"]
 
         (folder,) = {path.parent for path in tmp_path.rglob("*.xdf")}

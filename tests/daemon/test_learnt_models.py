@@ -313,7 +313,9 @@ def test_labels_and_learning_in_each_layer(tmp_path, monkeypatch):
     assert found == [(True, {"11": "high"}), (False, {"a=b": "low"})]
     monkeypatch.setenv("COGMETER_LABELS", "11=high, S  2=none")
     assert load_settings().label_levels == {"11": "high", "S  2": "none"}
-    with pytest.raises(UserError, match=r"'labels' on the command line.*low, high or none"):
+    with pytest.raises(
+        UserError, match=r"'labels' on the command line.*low, medium, high, a number"
+    ):
         load_settings(labels=["11=hard"])
 
 
@@ -324,6 +326,35 @@ def test_a_label_is_a_command_as_text_or_json():
         b'{"command": "label", "label": "high"}',
     ):
         assert parse_command(payload) == Command("label/high")
-    for payload in (b"label/hard", b'{"label": []}', b'{"command": "label/low", "person": "A"}'):
-        with pytest.raises(UserError, match="label/high"):
-            parse_command(payload)
+
+
+@pytest.mark.parametrize(
+    ("payload", "label"),
+    [
+        (b"label/medium", "medium"),
+        (b"label/0.60", "0.6"),
+        (b'{"label": 1}', "high"),
+        (b"label/0.75/last/60", "0.75/last/60"),
+        (b'{"command": "label", "label": 0.75, "last_s": 60}', "0.75/last/60"),
+    ],
+)
+def test_a_number_or_a_rating_is_a_command(payload, label):
+    assert parse_command(payload) == Command(f"label/{label}")
+
+
+@pytest.mark.parametrize(
+    ("payload", "cause"),
+    [
+        (b"label/hard", "'hard' is not a label. Give low, medium, high, a number"),
+        (b"label/1.5", "1.5 is not from 0 to 1"),
+        (b'{"label": []}', "is not a label"),
+        (b'{"label": true}', "'True' is not a label"),
+        (b'{"label": NaN}', "'nan' is not a label"),
+        (b'{"label": 0.5, "last_s": 0}', "a number from 1 to 600"),
+        (b'{"label": "none", "last_s": 60}', "is no rating"),
+        (b'{"command": "label/low", "person": "A"}', "a field that label/low does not take"),
+    ],
+)
+def test_a_wrong_label_command_is_refused_with_its_cause(payload, cause):
+    with pytest.raises(UserError, match=cause):
+        parse_command(payload)

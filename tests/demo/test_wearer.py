@@ -49,3 +49,13 @@ def test_the_wearer_follows_the_labels_of_the_user(responds, loads):
         wearer.on_marker(time_s, text)
         found.append(wearer.load(time_s + 1))
     assert found == loads
+
+
+def test_the_wearer_follows_a_demand_or_a_number_but_not_a_rating():
+    wearer = DemoWearer()
+    assert [x.text for x in wearer.take_labels(8)] == ["label/high"]
+    wearer.on_demand(10, 0.4)
+    wearer.on_marker(11, "label/high/last/20")
+    assert (wearer.load(12), [x.text for x in wearer.take_labels(50)]) == (0.4, ["label/none"])
+    wearer.on_marker(51, "label/medium")
+    assert wearer.load(52) == 0.5

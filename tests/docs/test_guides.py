@@ -33,7 +33,7 @@ def test_a_console_adapts_to_its_operator(chromium, open_page, tmp_path):  # noq
         expect(own_page.locator("#trust")).to_have_text("works")
 
         page = open_page(panel_url)
-        page.wait_for_function("() => document.body.innerText.includes('Hard phase')")
+        page.wait_for_function("() => document.body.innerText.includes('6 of 6 in the air')")
         for mode, n_details in ("Essentials only", 0), ("Full detail", 6):
             page.wait_for_function(SHOWS, arg=[guide.bold(mode), n_details])
         page.close()

@@ -16,10 +16,10 @@ from playwright.sync_api import expect
 
 from support.browser import chromium, open_page  # noqa: F401
 from support.console import running_console, sending
-from support.lsl import open_inlet, unique_name, until
+from support.lsl import unique_name
 from support.mosquitto import Mosquitto
-from support.processes import PATIENCE_S, Child, free_port
-from support.rig import Amplifier
+from support.processes import Child, free_port
+from support.rig import Amplifier, wait_for
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 TOPIC = "cogmeter/default/workload"
@@ -125,23 +125,33 @@ def test_another_model_neither_steers_the_policy_nor_hides_silence(policy):
     assert policy.decision.mode == "fallback"
 
 
-def test_the_panel_labels_its_phases_while_a_page_is_open(open_page):  # noqa: F811
-    def next_label():
-        return inlet.pull_sample(PATIENCE_S)[0][0]
+def test_with_a_grade_the_policy_has_three_steps(policy):
+    modes = []
+    for grade in ["medium"] * 4 + ["high"] * 4 + ["medium", "low"]:
+        policy.on_estimate(estimate("high", grade=grade), 0.0)
+        modes.append(policy.decision.mode)
+    assert modes == [*["full"] * 3, *["lean"] * 4, "reduced", "lean", "full"]
+
+
+def test_the_panel_sends_its_vehicles_while_a_page_is_open(open_page):  # noqa: F811
+    def until_demand(value):
+        wait_for(lambda: console.control.status().demand["value"] == value)
 
     name = unique_name()
     amplifier = Amplifier(name)
-    with running_console(name, id=name) as console:
-        inlet = open_inlet(f"cogmeter-{name}-stimuli")
+    with running_console(
+        name, id=name, demand="drones/{id}/vehicles", demand_range="1,6"
+    ) as console:
         options = ("--id", name, "--console", console.url, "--phase-seconds", 1, "--port", 0)
         amplifier.send(8)
         with sending(amplifier), panel(*options, "--mqtt-port", console.daemon.broker.port) as run:
             page = open_page(run.until_logged("Panel at").split()[-1])
-            assert [next_label(), next_label()] == ["label/low", "label/high"]
-            expect(page.locator("#flight")).to_contain_text("Right on 0 of 0 phases. Still needed")
+            until_demand(6)
+            until_demand(3)
+            expect(page.locator("#flight")).to_contain_text(re.compile("in the air.*Still needed"))
             expect(page.get_by_role("status")).to_contain_text("Advice only")
             page.close()
-            until(lambda: next_label() == "label/none")
+            until_demand(None)
 
 
 def test_the_panel_follows_the_prefix(tmp_path, monkeypatch):
@@ -189,6 +199,7 @@ def test_the_panel_sheds_restores_and_falls_back(open_page, tmp_path):  # noqa: 
             shows("Waiting for estimates", detail=True)
             for payload, text in [
                 (estimate("low"), "Load is low"),
+                (estimate("high", grade="medium"), "Less detail Load is medium"),
                 (estimate("high", trust="untested"), "Advice only Load reads high"),
             ]:
                 shed()

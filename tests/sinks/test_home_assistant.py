@@ -41,7 +41,8 @@ def test_discovery_uses_only_options_that_home_assistant_knows():
         assert COMMON <= set(entity) <= OPTIONS[entity["platform"]]
     expiring = {key for key, entity in entities.items() if "expire_after" in entity}
     assert expiring == {
-        *("load_percent", "trust", "trust_reason", "drift", "quality_percent", "sitting_percent")
+        *("load_percent", "trust", "trust_reason", "drift", "quality_percent", "sitting_percent"),
+        "grade",
     }
 
 
@@ -71,9 +72,10 @@ def test_the_load_comes_with_its_trust_and_is_no_mean_over_two():
     assistant = HomeAssistant("den", SimpleNamespace(progress=None), has_commands=False)
     for trust, load in [("untested", 0.9), ("works", 0.2), ("works", 0.4)]:
         estimate = {"kind": "workload", "model": "m", "baseline": 1, "load": load, "trust": trust}
+        estimate["grade"] = "medium" if load == 0.4 else None
         assistant.publish(estimate | {"trust_reason": f"Why {trust}.", "drift": -load / 3})
     state = assistant._take_live_state()
-    assert (state["load_percent"], state["trust"]) == (30, "works")
+    assert (state["load_percent"], state["trust"], state["grade"]) == (30, "works", "medium")
     assert (state["trust_reason"], state["drift"]) == ("Why works.", -0.13)
     assert set(assistant._take_live_state().values()) == {None}
 

@@ -4,18 +4,20 @@ const TASKS = ["North field", "South field", "River bank", "Power line", "Access
 const NAMES = ["Alpha", "Bravo", "Charlie", "Delta", "Echo", "Foxtrot"];
 const BATTERY_PERCENT = [86, 74, 63, 91, 52, 17];
 
-export function telemetry(timeS, phase) {
+export function telemetry(timeS, vehicles) {
   return NAMES.map((name, index) => {
-    const sway = Math.sin(timeS / (phase === "hard" ? 1 : 9) + index * 2);
-    const gust = phase === "hard" && (Math.floor(timeS / 3) + index) % 2 ? "▲ Blown off course" : "";
+    const isFlying = NAMES.length - index <= vehicles;
+    const sway = Math.sin(timeS / 3 + index * 2);
+    const gust = isFlying && (Math.floor(timeS / 3) + index) % 3 === 0 ? "▲ Blown off course" : "";
     const batteryPercent = BATTERY_PERCENT[index] - (Math.floor(timeS / 60) % 10);
     return {
       name,
-      task: TASKS[index],
+      isFlying,
+      task: isFlying ? TASKS[index] : "On the ground",
       alert: batteryPercent < 20 ? "▲ Battery low: land soon" : gust,
       battery: `${batteryPercent} %`,
-      height: `${Math.round(90 - index * 10 + 4 * sway)} m`,
-      speed: `${(9 + 2 * sway).toFixed(1)} m/s`,
+      height: `${isFlying ? Math.round(90 - index * 10 + 4 * sway) : 0} m`,
+      speed: `${(isFlying ? 9 + 2 * sway : 0).toFixed(1)} m/s`,
       heading: `${Math.round(index * 55 + timeS) % 360}°`,
       link: `−${Math.round(58 + index * 3 + 3 * sway)} dBm`,
       satellites: `${14 - (index % 3)}`,

@@ -1,8 +1,7 @@
 import { telemetry } from "./fleet.js";
 
 const SILENCE_MS = 2000;
-const TITLES = { full: "● Full detail", reduced: "◐ Essentials only", advice: "◌ Advice only", fallback: "○ Not adapting" };
-const PHASES = { easy: "Easy phase: calm air.", hard: "Hard phase: strong gusts." };
+const TITLES = { full: "● Full detail", lean: "◕ Less detail", reduced: "◔ Essentials only", advice: "◌ Advice only", fallback: "○ Not adapting" };
 const LOST = { mode: "fallback", reason: "The panel’s server is not answering." };
 
 const [keep, shed] = ["keep", "shed"].map((id) => document.getElementById(id));
@@ -22,13 +21,14 @@ function adapt(next = decision) {
   document.body.dataset.mode = mode;
   write(document.getElementById("mode"), TITLES[mode]);
   write(document.getElementById("reason"), reason);
-  write(document.getElementById("phase"), PHASES[decision.phase] ?? "");
+  write(document.getElementById("phase"), decision.vehicles ? `${decision.vehicles} of 6 in the air.` : "");
   write(document.getElementById("evidence"), decision.evidence ?? "");
 }
 
 function drawFleet() {
-  telemetry(performance.now() / 1000, decision.phase).forEach((drone, index) => {
+  telemetry(performance.now() / 1000, decision.vehicles ?? 0).forEach((drone, index) => {
     if (!main.children[index]) main.append(document.querySelector("template").content.cloneNode(true));
+    main.children[index].classList.toggle("landed", !drone.isFlying);
     for (const node of main.children[index].querySelectorAll("[data-field]")) {
       write(node, drone[node.dataset.field]);
     }

@@ -40,6 +40,14 @@ def demo(
     features: Annotated[
         bool, typer.Option("--features", help="Publish and show band power and indices too.")
     ] = False,
+    demand: Annotated[
+        str | None,
+        typer.Option(metavar="TOPIC", help="Numbers that set the wearer's load, and label it."),
+    ] = None,
+    demand_range: Annotated[
+        str | None,
+        typer.Option(metavar="LOW,HIGH", help="The demand at the lowest and highest load."),
+    ] = None,
     mqtt: Annotated[
         str | None,
         typer.Option(
@@ -72,6 +80,8 @@ def demo(
         "--model": model,
         "--unresponsive": unresponsive,
         "--features": features,
+        "--demand": demand,
+        "--demand-range": demand_range,
     }
     for option, is_given in for_workload.items():
         if home and is_given:
@@ -123,6 +133,8 @@ def demo(
                 origins,
                 mqtt_websocket,
                 features,
+                demand,
+                demand_range,
             )
 
     run_until_signalled(show())

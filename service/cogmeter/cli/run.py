@@ -142,6 +142,19 @@ def run(
         _switch("fixed-baseline", "Keep the zero point at the baseline. Default: track it."),
     ] = None,
     label: Label = None,
+    demand: Annotated[
+        str | None,
+        _option("NAME_OR_TOPIC", "An LSL stream or MQTT topic whose numbers label the session."),
+    ] = None,
+    demand_range: Annotated[
+        str | None, _option("LOW,HIGH", "The demand at the lowest and highest load, such as 1,6.")
+    ] = None,
+    demand_field: Annotated[
+        str | None, _option("NAME", "The demand's channel or JSON key, if there are several.")
+    ] = None,
+    demand_timeout_seconds: Annotated[
+        float | None, _option("N", "How long the demand's sender may be silent. For MQTT: 120.")
+    ] = None,
     learn: Annotated[
         bool | None, _switch("learn", "Adapt the workload model as each labelled block ends.")
     ] = None,
@@ -251,6 +264,10 @@ def run(
         window_seconds=window_seconds,
         fixed_baseline=fixed_baseline,
         labels=label or None,
+        demand=demand,
+        demand_range=demand_range,
+        demand_field=demand_field,
+        demand_timeout_seconds=demand_timeout_seconds,
         learn=learn,
         mains_hz=mains_hz,
         estimates_per_second=estimates_per_second,

@@ -9,7 +9,8 @@ The status has these fields. Those of the stream are null while none is attached
 - `montage`: as it was given. `unlabelled_channels`: the stream's count, while it waits for one.
 - `models` (`name`, `kind`) and `baseline_seconds`. By workload model, `trust` (`level`, `reason`)
   and `labels` (see `scoring/trust.py`, and with `unsaved_blocks` and their `save_failure`).
-  `wearer`: whom `trust` is about, or null.
+  `wearer`: whom `trust` is about, or null. `demand`: null, or see `daemon/demand.py`.
+  `label_rules`: the markers that `--label` makes labels.
 - `broker`, `broker_connected`, `broker_failure` (`cause`, `text`; see `sinks/mqtt/diagnosis.py`),
   and `id_clash`: whether another daemon publishes under this id.
 - `person`: whose sitting runs, or else the usual wearer. `sitting_progress`: 0 to 1, or null.
@@ -78,6 +79,8 @@ def status_message(headset: HeadsetControl) -> Message:
             if KINDS[model.kind].measures_load
         },
         "labels": headset.label_status(),
+        "label_rules": status.label_rules,
+        "demand": status.demand,
         "wearer": headset.wearer,
         "person": headset.sitting_person,
         "sitting_progress": headset.sitting_progress,

@@ -14,7 +14,7 @@ import re
 from typing import Literal
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict, StrictBool, StrictFloat, StrictStr, ValidationError
+from pydantic import BaseModel, ConfigDict, JsonValue, StrictBool, ValidationError
 
 from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
@@ -36,8 +36,9 @@ class _LabelBody(BaseModel):
     # A time that was sent and silently ignored would put the block in the wrong place.
     model_config = ConfigDict(extra="forbid")
 
-    label: StrictStr | StrictFloat
-    last_s: StrictFloat | None = None
+    label: JsonValue
+    """Of any type, so that `read_label` says what is wrong with it."""
+    last_s: JsonValue = None
     """Makes it a rating of so many seconds before it."""
 
     def read(self) -> Label:

@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 from cogmeter.console.access import ACCESS
 from cogmeter.control import Headsets, HeadsetStatus
 from cogmeter.process.output_queue import dropped_log_lines
+from cogmeter.scoring.levels import GRADES
 from cogmeter.scoring.trust import CAUSES, TRUST_LEVELS
 
 STALLED_S = 15.0
@@ -128,11 +129,26 @@ class _DaemonCollector(Collector):
         yield from (estimates, dropped, failures, attached, connected, *workload.values())
         yield from (trust, rate, *inputs.values())
         yield from self._evidence()
+        yield from self._grades_and_demand()
         yield CounterMetricFamily(
             "cogmeter_log_lines_dropped",
             "Log lines dropped while standard error was blocked.",
             value=dropped_log_lines(),
         )
+
+    def _grades_and_demand(self) -> Iterator[Metric]:
+        grade = _gauge("grade", "1 for the newest estimate's grade; absent without one.", "grade")
+        level = _gauge("demand_level", "The task's demand, 0 to 1; absent while it is unknown.")
+        labelling = _gauge("demand_labelling", "1 while the demand labels the session.")
+        for headset in [each.status() for each in self._headsets.values()]:
+            if newest := headset.latest.get("workload", {}).get("grade"):
+                for name in GRADES:
+                    grade.add_metric([headset.id, name], name == newest)
+            if demand := headset.demand:
+                labelling.add_metric([headset.id], demand["is_labelling"])
+                if demand["level"] is not None:
+                    level.add_metric([headset.id], demand["level"])
+        yield from (grade, level, labelling)
 
     def _evidence(self) -> Iterator[Metric]:
         for field, (name, text) in _LABEL_GAUGES.items():

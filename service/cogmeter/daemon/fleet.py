@@ -154,7 +154,7 @@ class FleetManager:
         names = (stream.name, stream.description.source_id)
         return (
             stream.uid not in self._handled_uids
-            and not stream.is_demo
+            and not (stream.is_demo or stream.is_demand)
             and self._listed.isdisjoint(names)
             and any(fnmatchcase(name.lower(), self._pattern) for name in names)
         )

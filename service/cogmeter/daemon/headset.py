@@ -18,6 +18,7 @@ from typing import TypeVar
 
 from cogmeter.control import StreamStatus
 from cogmeter.daemon.connection import Connection
+from cogmeter.daemon.demand import DemandLabels
 from cogmeter.daemon.journal import Journal
 from cogmeter.daemon.settings import HeadsetSettings
 from cogmeter.daemon.shared_pipeline import SharedPipeline
@@ -215,6 +216,7 @@ class Headset:
         self._attached: LiveStream | None = None
         """The stream that was attached last; None until there has been one."""
         self._marker_count = self._overflowed_samples = 0
+        self.demand = DemandLabels(settings, pipeline, self._now_s) if settings.demand else None
 
     @property
     def stream(self) -> str | None:
@@ -257,19 +259,21 @@ class Headset:
             raise UserError(f"Give a marker from 1 to {MAX_MARKER_CHARACTERS} characters.")
         self.pipeline.post(marker)
         self.sinks.stimulus(marker)
+        if self.demand:
+            self.demand.on_own_marker(marker)
 
     def label(self, label: Label) -> None:
         """Send a label as `mark_now` does."""
         self.mark_now(LABEL_PREFIX + read_label(label))
 
     def mark_now(self, text: str) -> None:
-        """Send a marker as `mark` does, stamped now.
+        """Send a marker as `mark` does, stamped now."""
+        self.mark(Marker(self._now_s(), text))
 
-        In a fast replay, whose stamps run ahead of the clock, now is the newest sample.
-        """
+    def _now_s(self) -> float:
+        """In a fast replay, whose stamps run ahead of the clock, now is the newest sample."""
         connection = self._connection
-        newest_s = connection.newest_sample_s if connection else -math.inf
-        self.mark(Marker(max(local_clock(), newest_s), text))
+        return max(local_clock(), connection.newest_sample_s if connection else -math.inf)
 
     def expect_silence(self, reason: str) -> None:
         """Give this reason with `no_signal`, and stop warning: the sender has finished."""
@@ -281,12 +285,16 @@ class Headset:
         Raises `UserError` only if the headset is not in a fleet, and its first stream is unusable.
         """
         self._source.start()
+        if self.demand:
+            self.demand.start()
         try:
             await self._reconnect_until_cancelled(publish)
         finally:
             self._stopping.set()
             await asyncio.to_thread(self._thread.shutdown)
             await asyncio.to_thread(self._source.stop)
+            if self.demand:
+                await asyncio.to_thread(self.demand.stop)
             self._detach()
             await asyncio.to_thread(self.pipeline.close)
 
@@ -409,6 +417,7 @@ class Headset:
                 self._no_signal.trouble = doubt  # It is no fault, so it is not logged.
                 publish(self._no_signal_messages())
             if chunk is not None:
+                messages += self._label_by_demand(chunk)
                 messages += self._score_chunk(connection, chunk, now_s)
             if messages:
                 publish(messages)
@@ -441,6 +450,15 @@ class Headset:
             self.sinks.marker(marker)
             with self.pipeline as pipeline:
                 messages += pipeline.mark(marker)
+        return messages
+
+    def _label_by_demand(self, chunk: Chunk) -> list[Message]:
+        messages: list[Message] = []
+        if self.demand and len(chunk.times_s):
+            with self.pipeline as pipeline:
+                for marker in self.demand.labels_until(*chunk.times_s[[0, -1]].tolist()):
+                    self.sinks.stimulus(marker)
+                    messages += pipeline.mark(marker)
         return messages
 
     def _score_chunk(self, connection: Connection, chunk: Chunk, now_s: float) -> list[Message]:

@@ -79,7 +79,7 @@ class Outputs:
         headset.journal.keeps_lead_in = self.has_console or recorder is not None
         self.broadcast = Broadcast()
         self.label, self.feature_options = headset.label, headset.feature_options
-        self._headset = headset
+        self._headset, self.demand = headset, headset.demand
         sinks = [sink for build in SINKS if (sink := build(self)) is not None]
         handlers = [sink for sink in sinks if isinstance(sink, MqttHandler)]
         self._mqtt = MqttSink(
@@ -150,6 +150,8 @@ class Outputs:
             save_failure=next(filter(None, save_failures), None),
             id_clash=self._mqtt.clash.is_clashing,
             recording=self.recordings.status,
+            demand=self.demand.status() if self.demand else None,
+            label_rules=self.settings.label_levels,
         )
 
 
@@ -166,6 +168,7 @@ SINKS: list[Callable[[Outputs], Sink | None]] = [
     ),
     lambda x: x.broadcast if x.has_console else None,
     lambda x: x.home.delivery,
+    lambda x: x.demand.topic if x.demand else None,
     lambda x: (
         Commands(x.settings.topic_root, x.home.sittings, x.label)
         if x.settings.takes_commands

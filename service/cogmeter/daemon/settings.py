@@ -1,5 +1,6 @@
 """What the daemon can be told, and which values are valid."""
 
+import math
 import os
 import re
 import unicodedata
@@ -28,6 +29,7 @@ from cogmeter.origins import parse_origin
 from cogmeter.people.person import clean_name
 from cogmeter.scoring.feature_options import parse_bands, parse_extras
 from cogmeter.scoring.labels import parse_label_rules
+from cogmeter.scoring.levels import LONGEST_RATING_S
 from cogmeter.sinks.mqtt.address import (
     DEFAULT_PREFIX,
     DEFAULT_WEBSOCKET_PORT,
@@ -98,6 +100,14 @@ def id_from(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9_.-]+", "-", plain).strip("_.-")[:_LONGEST_STEM] or "headset"
 
 
+def demand_source(text: str) -> tuple[str, str]:
+    """`lsl` or `mqtt`, and the name or topic. Without one as a prefix, a slash makes it a topic."""
+    source, _, name = text.partition(":")
+    if source in ("lsl", "mqtt"):
+        return source, name
+    return "mqtt" if "/" in text else "lsl", text
+
+
 class HeadsetSettings(BaseModel):
     """What differs from one headset to the next."""
 
@@ -136,6 +146,14 @@ class HeadsetSettings(BaseModel):
     fixed_baseline: bool = False
     labels: tuple[str, ...] = ()
     """Each is `MARKER=LEVEL`."""
+    demand: Annotated[_Text | None, BeforeValidator(_text_from_integer)] = None
+    """An LSL stream or MQTT topic whose numbers label the session. `{id}` is the headset's."""
+    demand_range: tuple[float, float] | None = None
+    """Its values at the lowest load and at the highest."""
+    demand_field: Annotated[_Text | None, BeforeValidator(_text_from_integer)] = None
+    demand_timeout_seconds: Annotated[float | None, BeforeValidator(_number_as_typed)] = Field(
+        None, ge=1, le=LONGEST_RATING_S
+    )
     learn: bool = False
     features: bool | None = None
     """With None, any of the next three turns them on."""
@@ -179,7 +197,7 @@ class HeadsetSettings(BaseModel):
 
     @property
     def label_levels(self) -> dict[str, str]:
-        """From a marker's text to `low`, `high` or `none`."""
+        """From a marker's text to its label."""
         return parse_label_rules(self.labels)
 
     @property
@@ -209,6 +227,34 @@ class HeadsetSettings(BaseModel):
         except UserError as error:
             raise ValueError(str(error).rstrip(".")) from None
         return value
+
+    @field_validator("demand")
+    @classmethod
+    def _a_stream_or_topic(cls, value: str | None) -> str | None:
+        if value is None or value.lower() == "off":
+            return None
+        source, name = demand_source(value)
+        if not (name.isprintable() and name.replace("{id}", "").strip()) or "://" in value:
+            raise ValueError("give an LSL stream's name, or an MQTT topic such as sim/vehicles")
+        if source == "mqtt" and re.search("[+#]", name):
+            raise ValueError("give one topic, without + or #. {id} stands for the headset's id")
+        return value
+
+    @field_validator("demand_range", mode="before")
+    @classmethod
+    def _two_ends(cls, value: Any) -> object:
+        if value is None:
+            return None
+        parts = value
+        if isinstance(value, str):
+            parts = re.split(r"\s*(?:,|\.\.|:|(?<=\d)-)\s*|\s+", value.strip("[]() "))
+        try:
+            low, high = (float(str(x)) for x in parts)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if low == high or not math.isfinite(high - low):
+            raise ValueError("give the values at the lowest and the highest load, as in 1,6")
+        return low, high
 
     @field_validator("feature_bands", "feature_extras", mode="before")
     @classmethod
@@ -270,6 +316,19 @@ def _check_one_source(headset: HeadsetSettings, where: str) -> None:
         raise UserError(
             f"The setting '{given[0]}'{where} is for a board, but no 'device' is given. Name the "
             "board, as in --device cyton, or leave the setting out."
+        )
+
+
+def _check_demand(headset: HeadsetSettings, where: str) -> None:
+    if headset.demand and not headset.demand_range:
+        raise UserError(
+            f"The demand {headset.demand!r}{where} has no range. Give its values at the lowest and "
+            "the highest load, as in --demand-range 1,6."
+        )
+    if headset.demand and demand_source(headset.demand) == ("lsl", headset.stream):
+        raise UserError(
+            f"The stream {headset.stream!r}{where} cannot be both the EEG and the demand. Send "
+            "the demand as a stream of its own."
         )
 
 
@@ -399,6 +458,16 @@ class Settings(HeadsetSettings, BaseSettings):
                     f"{count} [[headsets]] tables have the MQTT client id {client_id!r}, so the "
                     "broker would drop one for the other. Give each its own 'mqtt_client_id'."
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _demands_complete(self) -> Self:
+        for headset in self.headsets if self.tables else ():
+            _check_demand(headset, f" of the headset {headset.id!r}")
+        if self.all_streams or not self.tables:
+            _check_demand(self, "")
+            if self.demand_range and "demand" not in self.model_fields_set and not self.tables:
+                raise UserError("--demand-range needs a demand. Give --demand a stream or a topic.")
         return self
 
     @field_validator("mqtt")

@@ -97,7 +97,11 @@ class _LiveMeter:
 
         grid = Table.grid(padding=(0, 2))
         colour = "yellow" if estimate["level"] == "high" else "cyan"
-        label = "withheld" if load is None else f"{load:.2f} {estimate['level']}"
+        label = (
+            "withheld"
+            if load is None
+            else f"{load:.2f} {estimate.get('grade') or estimate['level']}"
+        )
         grid.add_row("Measured load", _bar(load or 0.0, colour), Text(label, style="bold"))
         if scripted is not None:
             grid.add_row("Scripted load", _bar(scripted, "white"), f"{scripted:.2f}")

@@ -86,6 +86,8 @@ async def run_demo(
     origins: Sequence[str] = (),
     mqtt_websocket: str | None = None,
     features: bool = False,
+    demand: str | None = None,
+    demand_range: str | None = None,
 ) -> None:
     """Plays the signal over LSL into a daemon, and shows what comes out of the broker.
 
@@ -101,6 +103,8 @@ async def run_demo(
         stream=stream,
         models=tuple(models) or ("workload",),
         features=features,
+        demand_range=demand_range,
+        **({"demand": demand} if demand else {}),
         count_replays=True,  # Its history is a temporary one.
         baseline_seconds=baseline_seconds or BASELINE_S,
         mqtt_websocket=mqtt_websocket,
@@ -118,6 +122,9 @@ async def run_demo(
         def on_estimate(estimate: Message) -> None:
             if player.started_s is not None and estimate["t"] > player.started_s:
                 wearer, control = amplifier.wearer, daemon.controls.get(HEADSET_ID)
+                asked = control.status().demand if control and demand else None
+                if wearer and asked and asked["level"] is not None:
+                    wearer.on_demand(estimate["t"] - player.started_s, asked["level"])
                 scripted = wearer.load(estimate["t"] - player.started_s) if wearer else None
                 evidence = control.label_status() if control else {}
                 if estimate["model"] == next(iter(evidence), estimate["model"]):

@@ -13,7 +13,7 @@ from cogmeter.calibration.procedure import ABANDONED_S, BASELINE, BLOCK, DONE, E
 from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.process.liblsl import load_pylsl
-from cogmeter.scoring.levels import LABEL_PREFIX
+from cogmeter.scoring.levels import LABEL_PREFIX, is_rating, load_of
 from cogmeter.sources.live import StreamLost
 from cogmeter.sources.lsl.discovery import WAIT_S, from_resolved
 from cogmeter.sources.lsl.markers import MarkerInlet
@@ -50,7 +50,8 @@ def _block_at(time_s: float) -> int:
 class DemoWearer:
     """A simulated wearer who follows a script and labels it, until the console takes over.
 
-    The console takes over with a task, with stimuli, or with labels of the user's own.
+    The console takes over with a task, with stimuli, or with labels of the user's own. So does
+    a demand.
 
     Its times are in seconds from the first sample. Unless it `responds`, the load changes at every
     second block, whatever the block asks. The order is counterbalanced, so no luck can make that
@@ -101,17 +102,24 @@ class DemoWearer:
 
     def on_marker(self, time_s: float, text: str) -> None:
         """Follows a task's level or a label, or adds the evoked response to a stimulus."""
+        if is_rating(text):  # It is about the past.
+            return
         self._last_marker_s = time_s
         self._stop_labelling(time_s, text)
         if text.startswith(LABEL_PREFIX):
-            load = {"low": 0.0, "high": 1.0}.get(text.removeprefix(LABEL_PREFIX))
-            self._labelled_load = load if self._responds else 0.0
+            load = load_of(text.removeprefix(LABEL_PREFIX))
+            self._labelled_load = (load.level if load else None) if self._responds else 0.0
         elif text in _ENDS:
             self._task_load = self._labelled_load = None
         elif text in _LOADS:
             self._task_load = _LOADS[text] if self._responds else self._own_load(text)
         elif self._responds:
             self._simulator.stimulate(time_s, text)
+
+    def on_demand(self, time_s: float, level: float) -> None:
+        """Follows a demand, from 0 to 1, which then does the labelling."""
+        self._last_marker_s, self._labelled_load = time_s, level if self._responds else 0.0
+        self._stop_labelling(time_s, "demand")
 
     def _stop_labelling(self, time_s: float, text: str) -> None:
         with self._lock:

@@ -29,6 +29,7 @@ from cogmeter.errors import UserError
 from cogmeter.features.resting import BANDS_HZ
 from cogmeter.kinds import has_load, timing_of
 from cogmeter.process.waiting import wait_until_set
+from cogmeter.scoring.levels import GRADES
 from cogmeter.scoring.trust import TRUST_LEVELS
 from cogmeter.sinks.mqtt.address import DEFAULT_PREFIX, BrokerAddress
 from cogmeter.sinks.mqtt.client import connect, spare_client_id
@@ -56,6 +57,7 @@ _PERCENT = {**_NUMBER, "unit_of_measurement": "%"}
 _TRENDS = ("empty", "learning", "steady", "worth_a_look", "lasting", "held", "no_recent_sittings")
 _SENSORS: dict[str, Message] = {
     "load_percent": {"name": "Load", **_PERCENT, **_LIVE},
+    "grade": {"name": "Load grade", "device_class": "enum", "options": GRADES, **_LIVE},
     "trust": {"name": "Load trust", "device_class": "enum", "options": TRUST_LEVELS, **_LIVE},
     "trust_reason": {"name": "Load trust reason", **_LIVE},
     "drift": {"name": "Load drift", "suggested_display_precision": 2, **_NUMBER, **_LIVE},
@@ -269,6 +271,7 @@ class HomeAssistant(MqttHandler):
         drift = self._newest["drift"] if is_usable else None
         state = {
             "load_percent": _percent(fmean(loads) if is_usable else None),
+            "grade": self._newest.get("grade") if is_usable else None,
             "trust": self._newest.get("trust"),
             "trust_reason": self._newest.get("trust_reason"),
             "drift": None if drift is None else round(drift, 2),

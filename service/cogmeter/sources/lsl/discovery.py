@@ -142,6 +142,18 @@ _ANSWER_TIMEOUT_S = 3.0
 _MOST_LISTED = 8
 
 
+_demand_patterns: frozenset[str] = frozenset()
+
+
+def reserve_for_demand(name: str) -> None:
+    """From now on, no headset of this process takes this stream unasked for its EEG or markers.
+
+    It is a name or a source id, in which `{id}` stands for any headset's id.
+    """
+    global _demand_patterns
+    _demand_patterns |= {".+".join(map(re.escape, name.split("{id}")))}
+
+
 class Sender(NamedTuple):
     """What stays the same when a program that sends a stream is started again."""
 
@@ -182,6 +194,11 @@ class FoundStream:
     @property
     def is_demo(self) -> bool:
         return self.description.source_id.startswith(DEMO_SOURCE_PREFIX)
+
+    @property
+    def is_demand(self) -> bool:
+        names = self.name, self.description.source_id
+        return any(re.fullmatch(pattern, x) for pattern in _demand_patterns for x in names)
 
     @property
     def is_eeg(self) -> bool:
@@ -270,7 +287,7 @@ def choose_eeg_stream(name: str | Sender | None, wait_s: float = WAIT_S) -> EegC
     """
     visible = [each for each in _sweeps.resolve(wait_s) if not each.is_our_output]
     if name is None:
-        wanted = [each for each in visible if not each.is_demo]
+        wanted = [each for each in visible if not (each.is_demo or each.is_demand)]
     elif isinstance(name, Sender):
         wanted, name = [each for each in visible if each.sender == name], name.name
     else:

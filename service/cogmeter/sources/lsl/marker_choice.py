@@ -45,7 +45,7 @@ def choose_marker_stream(
     if eeg is None:
         return MarkerChoice(None, "")
 
-    streams = [each for each in streams if each.uid != eeg.uid]
+    streams = [each for each in streams if each.uid != eeg.uid and not each.is_demand]
     free = _not_claimed_by_others(streams, eeg)
     companions = [each for each in free if each.name.lower() == f"{eeg.name}-markers".lower()]
     by_pattern = [[each for each in free if matches_any(each.name, [x])] for x in patterns]
@@ -98,7 +98,7 @@ def unread_note(names: Sequence[str]) -> str:
 
 def _holding_markers(streams: Sequence[FoundStream]) -> list[FoundStream]:
     """Those whose type says so; or else those of any type that send one text now and then."""
-    streams = [each for each in streams if not each.is_demo]
+    streams = [each for each in streams if not (each.is_demo or each.is_demand)]
     return [x for x in streams if matches_any(x.description.type, _MARKER_TYPES)] or [
         x
         for x in streams

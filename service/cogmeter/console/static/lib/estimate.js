@@ -1,5 +1,6 @@
 // How an estimate is put into words, the same in every view.
 import { el, sentence, setText } from "./dom.js";
+import { GRADE_WORDS } from "./levels.js";
 
 export const STALE_S = 3;
 export const SOURCE_LABELS = { simulated: "Simulated, not a person", replay: "Replay of a recording" };
@@ -28,11 +29,11 @@ export function describeLoad(estimate, ageS) {
   if (estimate.state !== "ok") return without("Poor signal", "warn", sentence(estimate.reason));
   const isHigh = estimate.level === "high";
   const isHeld = isHigh ? estimate.load < 0.495 : estimate.load >= 0.505;
-  const held = isHeld ? "The level changes only when the load is clearly past 0.5." : "";
+  const held = isHeld && !estimate.grade ? "The level changes only when the load is clearly past 0.5." : "";
   return {
     value: estimate.load,
-    word: isHigh ? "▲ High" : "▼ Low",
-    tone: estimate.trust === "fails" ? "" : isHigh ? "high" : "low",
+    word: GRADE_WORDS[estimate.grade ?? estimate.level],
+    tone: estimate.trust === "fails" ? "" : estimate.grade ?? estimate.level,
     reason: estimate.baseline < 1 ? "Provisional until the baseline is complete." : held,
   };
 }

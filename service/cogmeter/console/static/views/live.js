@@ -75,7 +75,7 @@ export function mount(root, context) {
     bands.tick();
     features.draw();
     if (!messages.status) return;
-    history.draw(clockS());
+    history.draw(clockS(), messages.status.label_rules);
     for (const [kind, response] of Object.entries(responses)) {
       response.node.hidden = !messages.status.models.some((model) => model.kind === kind);
       response.tick(clockS());

@@ -24,7 +24,7 @@ function tileFor(id) {
     trust.show(estimate, evidence?.blocks ? `${describeRecord(evidence)}.` : "");
     setText(reason, status.unlabelled_channels ? "Its stream needs a montage." : readout.reason);
     const name = status.stream ?? (status.unlabelled_channels ? "" : "No stream");
-    setText(stream, [name, describeDrift(status, estimate, readout)].filter(Boolean).join(" · "));
+    setText(stream, [name, evidence?.grade_borders && "Three grades", status.demand?.is_labelling && "Labelled by its demand", describeDrift(status, estimate, readout)].filter(Boolean).join(" · "));
     say(clash, clashWarning(status), "warn");
     say(source, SOURCE_LABELS[status.source], "info");
     say(broker, status.broker_connected ? "" : "Broker not connected", "bad");

@@ -1,9 +1,10 @@
 // Load over the last minutes. What was withheld, or never came, is a hatched gap.
-// A marker is a vertical line with its text.
+// A marker is a vertical line with its text. Labelled time is a bar at the height of its label.
 import { axis, chart, line } from "../../lib/chart.js";
 import { card } from "../../lib/components.js";
 import { el, token } from "../../lib/dom.js";
 import { STALE_S } from "../../lib/estimate.js";
+import { labelledSpans } from "../../lib/levels.js";
 
 const SPANS_MIN = [1, 3, 10];
 const KEPT_S = 60 * SPANS_MIN.at(-1);
@@ -64,6 +65,18 @@ function drawBackdrop(plot, gaps) {
   pen.restore();
 }
 
+function drawLabels(plot, spans) {
+  const { ctx: pen, bbox: { left } } = plot;
+  const thickness = 6 * devicePixelRatio;
+  pen.save();
+  Object.assign(pen, { fillStyle: token("medium"), globalAlpha: 0.45 });
+  for (const { fromS, toS, level } of spans) {
+    const [from, to] = [fromS, toS].map((x) => Math.max(left, plot.valToPos(Math.min(x, 0), "x", true)));
+    pen.fillRect(from, plot.valToPos(level, "y", true) - thickness / 2, to - from, thickness);
+  }
+  pen.restore();
+}
+
 /** `markers` are `[seconds from now, text]`, oldest first. Where they crowd, rare and new ones keep their text. */
 function drawMarkers(plot, markers) {
   const { ctx: pen, bbox: { left, top, width, height } } = plot;
@@ -100,7 +113,7 @@ function drawMarkers(plot, markers) {
 }
 
 export function historyCard() {
-  let [points, gaps, markers, shownMarkers] = [[], [], [], []];
+  let [points, gaps, markers, shownMarkers, spans] = [[], [], [], [], []];
   const chosen = Number(localStorage.getItem(SPAN_KEY) ?? SPANS_MIN[1]);
   const span = el("select", { "aria-label": "Time shown", onchange: () => localStorage.setItem(SPAN_KEY, span.value) },
     SPANS_MIN.map((minutes) => el("option", { value: minutes, selected: minutes === chosen }, `${minutes} min`)));
@@ -112,19 +125,21 @@ export function historyCard() {
       axis({ size: 42, splits: () => [0, 0.25, 0.5, 0.75, 1], values: () => ["0", "", "0.5", "", "1"] }),
     ],
     series: [{}, line("accent"), line("accent", { width: 2, dash: [3, 4] })],
-    hooks: { drawAxes: [(self) => drawBackdrop(self, gaps)], draw: [(self) => drawMarkers(self, shownMarkers)] },
+    hooks: { drawAxes: [(self) => drawBackdrop(self, gaps), (self) => drawLabels(self, spans)], draw: [(self) => drawMarkers(self, shownMarkers)] },
   });
-  const keys = ["Load", "Provisional", "Withheld"].map((text) =>
+  const keys = ["Load", "Label", "Provisional", "Withheld"].map((text) =>
     el("span", { class: `key ${text.toLowerCase()}` }, text));
 
-  function draw(nowS) {
+  function draw(nowS, labelRules = {}) {
     // A fast replay runs ahead of the clock.
     const endS = Math.max(nowS, points.at(-1)?.[0] ?? nowS);
     while (points.length && points[0][0] < endS - KEPT_S) points.shift();
     const laidOut = layOut(points, endS);
     gaps = laidOut.gaps;
-    shownMarkers = markers.map(([t, text]) => [Math.min(t - endS, 0), text])
-      .filter(([x]) => x >= -60 * span.value).sort(([a], [b]) => a - b);
+    const placed = markers.map(([t, text]) => [Math.min(t - endS, 0), text]);
+    spans = labelledSpans(placed, labelRules);
+    // A rating's bar says all that its text would.
+    shownMarkers = placed.filter(([x, text]) => x >= -60 * span.value && !/^label\/.+\/last\//.test(text)).sort(([a], [b]) => a - b);
     plot.setData(laidOut.columns);
     const scoredS = points.filter(([, load]) => load !== null).map(([t]) => endS - t);
     const newest = shownMarkers.slice(-5).map(([, text]) => text).join(", ");
