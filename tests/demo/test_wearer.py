@@ -58,4 +58,5 @@ def test_the_wearer_follows_a_demand_or_a_number_but_not_a_rating():
     wearer.on_marker(11, "label/high/last/20")
     assert (wearer.load(12), [x.text for x in wearer.take_labels(50)]) == (0.4, ["label/none"])
     wearer.on_marker(51, "label/medium")
+    wearer.on_demand(51.5, 1.0)
     assert wearer.load(52) == 0.5

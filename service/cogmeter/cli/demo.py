@@ -88,6 +88,8 @@ def demo(
             raise UserError(f"--home has its own simulated wearer and model. Leave out {option}.")
     if home and http == "off":
         raise UserError("--home is shown in the console. Leave out --http off.")
+    if demand_range and not demand:
+        raise UserError("--demand-range needs a demand. Give --demand a stream or a topic.")
     if replay and unresponsive:
         raise UserError("--unresponsive is for the simulated wearer. Leave it out of a replay.")
     for_replay = {

@@ -136,7 +136,7 @@ class DemandLabels:
     def on_own_marker(self, marker: Marker) -> None:
         """A calibration sets the wearer another task."""
         if marker.text.startswith(procedure.PREFIX):
-            lasts_s = 0.0 if marker.text == procedure.END else procedure.ABANDONED_S
+            lasts_s = -math.inf if marker.text == procedure.END else procedure.ABANDONED_S
             self._calibrating_until_s = marker.time_s + lasts_s
 
     def _on_change(self, change: events.Change) -> None:

@@ -103,8 +103,8 @@ async def run_demo(
         stream=stream,
         models=tuple(models) or ("workload",),
         features=features,
+        demand=demand,
         demand_range=demand_range,
-        **({"demand": demand} if demand else {}),
         count_replays=True,  # Its history is a temporary one.
         baseline_seconds=baseline_seconds or BASELINE_S,
         mqtt_websocket=mqtt_websocket,

@@ -62,6 +62,8 @@ class DemoWearer:
         self._responds = responds
         self._task_load: float | None = None
         self._labelled_load: float | None = None
+        self._has_label = False
+        """Whether a label of the user's is in force, which a demand gives way to."""
         self._last_marker_s = -math.inf
         self._blocks_done = 0
         self._in_block = False
@@ -108,6 +110,7 @@ class DemoWearer:
         self._stop_labelling(time_s, text)
         if text.startswith(LABEL_PREFIX):
             load = load_of(text.removeprefix(LABEL_PREFIX))
+            self._has_label = load is not None
             self._labelled_load = (load.level if load else None) if self._responds else 0.0
         elif text in _ENDS:
             self._task_load = self._labelled_load = None
@@ -118,7 +121,9 @@ class DemoWearer:
 
     def on_demand(self, time_s: float, level: float) -> None:
         """Follows a demand, from 0 to 1, which then does the labelling."""
-        self._last_marker_s, self._labelled_load = time_s, level if self._responds else 0.0
+        self._last_marker_s = time_s
+        if not self._has_label:
+            self._labelled_load = level if self._responds else 0.0
         self._stop_labelling(time_s, "demand")
 
     def _stop_labelling(self, time_s: float, text: str) -> None:

@@ -68,7 +68,7 @@ export function ratingPrompt(post, headsetId) {
       say(outcome, `Your last rating was ${index + 1}, ${STEPS[index][0].toLowerCase()}.`);
       dialog.close();
     } catch (error) {
-      sayFailure(problem, error);
+      sayFailure(problem, /** @type {Error} */ (error));
     }
     dialog.ariaBusy = null;
   }
