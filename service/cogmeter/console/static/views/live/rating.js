@@ -25,7 +25,7 @@ export function ratingPrompt(post, headsetId) {
   const storageKey = `${INTERVAL_KEY}-${headsetId}`;
   const [question, problem, outcome] = [el("p"), notice(""), el("p", { class: "muted small", role: "status", hidden: true })];
   const steps = STEPS.map(([word, hint], index) =>
-    button([el("b", {}, String(index + 1)), el("strong", {}, word), el("small", {}, hint)], () => rate(index)));
+    button([el("span", { class: "number" }, String(index + 1)), el("strong", {}, word), el("small", {}, hint)], () => rate(index)));
   const dialog = el("dialog", { class: "rating", "aria-label": "Rate your workload", onkeydown: onKey, onclose: () => (askedS = nowS) },
     el("div", { class: "stack" },
       // The focus starts on the heading, so that a key meant for the task gives no rating.
