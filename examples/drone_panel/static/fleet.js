@@ -1,12 +1,12 @@
 // Made-up telemetry. Replace this file with your own source.
 
-const TASKS = ["North field", "South field", "River bank", "Power line", "Access road", "Returning"];
+const TASKS = ["Returning", "South field", "River bank", "Power line", "Access road", "North field"];
 const NAMES = ["Alpha", "Bravo", "Charlie", "Delta", "Echo", "Foxtrot"];
-const BATTERY_PERCENT = [86, 74, 63, 91, 52, 17];
+const BATTERY_PERCENT = [17, 74, 63, 91, 52, 86];
 
 export function telemetry(timeS, vehicles) {
   return NAMES.map((name, index) => {
-    const isFlying = NAMES.length - index <= vehicles;
+    const isFlying = index < vehicles;
     const sway = Math.sin(timeS / 3 + index * 2);
     const gust = isFlying && (Math.floor(timeS / 3) + index) % 3 === 0 ? "▲ Blown off course" : "";
     const batteryPercent = BATTERY_PERCENT[index] - (Math.floor(timeS / 60) % 10);
