@@ -316,6 +316,8 @@ def conditions_at(times_s, *markers):
 def test_which_markers_are_conditions():
     assert conditions_at([0, 1, 5.9, 6], (1, "a", 5)) == [None, "a", "a", None]
     assert conditions_at([9], (1, "a", 0.004)) == ["a"]
+    marks = (1, "a", 20), (5, "BAD_blink", 1), (9, "bad weather")
+    assert conditions_at([5.5, 8, 10], *marks) == ["a", "a", "bad weather"]
     beeps = [(t + 0.5, "beep") for t in range(180)]
     assert conditions_at([9], (0, "label/low"), *beeps) == ["label/low"]
     assert conditions_at([9], *beeps) == ["beep"]

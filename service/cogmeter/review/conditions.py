@@ -26,6 +26,8 @@ _MOST_STIMULUS_KINDS = 6
 _SLOW_STIMULUS_RETURNS_S = 30.0
 _CUT_SHARE = 0.75
 """Under this share of its condition's usual length, a block is cut short."""
+_ARTEFACT_MARK = re.compile("BAD[_ ]")
+"""In capitals only, since `bad weather` may well be a condition."""
 _ENDING_LABELS = (f"{LABEL_PREFIX}none", f"{LABEL_PREFIX}undo")
 
 
@@ -54,6 +56,7 @@ def undone_markers(markers: Sequence[Marker], rules: LabelRules) -> set[Marker]:
 class ConditionTimeline:
     """A condition holds from its marker to the next one, or until its duration is over.
 
+    MNE's marks of artefacts, such as `BAD_blink`, begin no condition.
     Labels and stimuli do not interrupt a condition. A recording with no other marker has its
     labelled blocks as conditions, and failing those its stimuli. If there are `chosen` texts, from
     `--condition`, these and no others begin a condition. A block that was undone is in none, also
@@ -77,7 +80,7 @@ class ConditionTimeline:
             own = starts = [x for x in markers if x.text.strip() in texts]
         else:
             labels = [x for x in markers if _is_label(x) and x.text.strip() not in _ENDING_LABELS]
-            others = [x for x in markers if not _is_label(x)]
+            others = [x for x in markers if not (_is_label(x) or _ARTEFACT_MARK.match(x.text))]
             stimuli = _stimulus_texts(others)
             own = [x for x in others if x.text not in stimuli]
             starts = own or labels or others

@@ -407,7 +407,8 @@ class _OutcomeCounts:
         n_withheld = self._reasons.total() - self._reasons[None]
         if n_withheld > self._reasons[None]:
             reason = next(reason for reason, _ in self._reasons.most_common() if reason)
-            return f"{n_withheld} of {self._reasons.total()} estimates were withheld: {reason}."
+            count = f"{n_withheld} of {self._reasons.total()}"
+            return f"{count} estimates were withheld: {reason.rstrip('.')}."
         if self._baseline < 1:
             return (
                 f"Every estimate is provisional: the file gave {self._baseline:.0%} of the "
