@@ -175,7 +175,7 @@ def test_score_gives_the_network_the_windows_that_the_user_can_get(tmp_path):
     assert "read as logits of low, high" in result.stdout, result.exception
     write_edf(tmp_path / "a.edf", simulated(12), CHANNELS, 250)
     model, recording = cogmeter.load_model(bundle), cogmeter.open_recording(tmp_path / "a.edf")
-    times_s, windows = cogmeter.model_inputs(model, recording, baseline_seconds=5)
+    times_s, windows = cogmeter.model_inputs(bundle, recording, baseline_seconds=5)
     _, messages = play(model, np.vstack([x[0] for x in recording.chunks()]))
     scored = [x for x in messages if x["state"] == "ok"]
     assert len(scored) > 30
@@ -250,6 +250,8 @@ def test_what_cannot_run_is_refused_with_its_cause(tmp_path, monkeypatch):
     outside = {"save_as_external_data": True, "size_threshold": 0}
     onnx.save(onnx.load(path), tmp_path / "outside.onnx", **outside)
     refused("external_data=False", tmp_path / "outside.onnx")
+    fixed = nn.Sequential(Apply(lambda x: x.reshape(2, 4, 200)), plain(n_outputs=1))
+    refused("only batches of 2", export(fixed, tmp_path / "fixed.onnx", (2, 4, 200)))
     sorting = nn.Sequential(Apply(lambda x: x.sort(2)[0]), plain())
     refused("'TopK' is not allowed", export(sorting, tmp_path / "sorts.onnx"))
     dynamic = export(eegnet(), tmp_path / "dynamic.onnx", **DYNAMIC)
@@ -266,3 +268,8 @@ def test_what_cannot_run_is_refused_with_its_cause(tmp_path, monkeypatch):
     refused("needs memory", tmp_path / "vast.onnx")
     monkeypatch.setattr(importing, "LONGEST_RUN_S", -1)
     refused("one window takes", path)
+
+
+def test_a_network_for_targets_without_a_start_gets_a_warning(tmp_path, caplog):
+    cogmeter.import_model(export(plain(), tmp_path / "net.onnx"), SPEC, ("standard", "target"))
+    assert "--start-seconds" in caplog.text

@@ -112,6 +112,11 @@ def test_a_wrong_export_is_refused(monkeypatch):
         fit(LDA)
 
 
+def test_a_pipeline_for_raw_windows_is_sent_to_estimators():
+    with pytest.raises(UserError, match="estimators="):
+        fit(make_pipeline(Covariances("oas"), TangentSpace(), LDA))
+
+
 def test_estimators_stand_beside_the_recipes(study):
     riemann = make_pipeline(Covariances("oas"), TangentSpace(), LDA)
     options = {"classifier": KNeighborsClassifier(), "estimators": {"riemann": riemann}}

@@ -1,5 +1,6 @@
 """Makes a bundle of a user's ONNX network, which takes raw windows."""
 
+import logging
 import math
 import time
 from collections.abc import Sequence
@@ -26,17 +27,20 @@ from cogmeter.training.datasets.manifest import as_names
 from cogmeter.training.foreign_graph import ForeignGraph, ShapeError
 from cogmeter.training.raw_windows import WindowSpec
 
+log = logging.getLogger(__name__)
+
 Outputs = Literal["auto", "logits", "probabilities"]
 
 LONGEST_RUN_S = HOP_S / 2
 """The other half of a hop is for the rest of the daemon."""
 _N_TIMED_RUNS = 5
 _CHECK_OPTIONS = "Check --channels, --rate and --window-seconds"
+_USE_LESS = "Use a smaller network, a lower rate or a shorter window"
 _REMEDIES = {
     "external data": "Export it as one file: torch.onnx.export(..., external_data=False), or "
     "onnx.save(onnx.load(OLD), NEW)",
-    "multiplications": "Use a smaller network, a lower rate or a shorter window",
-    "memory": "Use a smaller network, a lower rate or a shorter window",
+    "only batches": "Export it with one window as the example, such as windows[:1]",
+    **dict.fromkeys(("operators", "multiplications", "memory"), _USE_LESS),
     "not probabilities": "Check --scale, and that the network gives finite numbers",
     "operator": "Export it in eval mode, and without that layer. The manual's page on your own "
     "models says which layers work",
@@ -131,6 +135,11 @@ def _check_options(
         raise UserError("--events is for epochs. Say where they start, as in --start-seconds 0.")
     if outputs not in get_args(Outputs):
         raise UserError(f"--outputs is {outputs!r}. Choose from {', '.join(get_args(Outputs))}.")
+    if KINDS[kind].measures_load and "target" in map(str.lower, classes):
+        log.warning(
+            "This makes a workload model, with a sliding window. If `target` is a stimulus, add "
+            "--start-seconds 0 for epochs at markers."
+        )
     ranks = [x.lower() for x in classes if x.lower() in ("low", "medium", "high")]
     if KINDS[kind].measures_load and ranks != sorted(ranks, key=["low", "medium", "high"].index):
         raise UserError(
@@ -200,6 +209,10 @@ def _convert(
             f"the network cannot take the shape (1, {shape[0]}, {shape[1]}): "
             f"{printable(str(error))}. {_CHECK_OPTIONS}, and export it with a batch of 1."
         ) from None
+    batch = next((x.dim_value for x in source.type.tensor_type.shape.dim), 1)
+    # PyTorch's newer exporter writes the example's batch into each Reshape.
+    if batch > 1 and (graph.shape_of(graph.outputs[0]) or ())[:1] == (batch,):
+        raise ValueError(f"it takes only batches of {batch} windows")
     result, n_values = _result(graph, n_classes)
     row = graph.as_row(result)
     if outputs == "auto":
@@ -252,5 +265,5 @@ def _check_speed(path: Path, classifier: Classifier, window: Floats) -> None:
     if (each_s := (time.thread_time() - started_s) / _N_TIMED_RUNS) > LONGEST_RUN_S:
         raise UserError(
             f"cannot import {path}: one window takes {each_s:.2f} s, and over {LONGEST_RUN_S:g} s "
-            f"is too slow for real time. {_REMEDIES['multiplications']}."
+            f"is too slow for real time. {_USE_LESS}."
         )

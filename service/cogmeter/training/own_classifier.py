@@ -246,10 +246,15 @@ def _fit_clone(estimator: Any, examples: Examples) -> tuple[Any, bool]:
     try:
         fitted.fit(examples.features.astype(float), examples.level, **weights)
     except Exception as error:  # It is the user's code.
+        remedy = "Change the estimator or its settings"
+        if examples.features.ndim == 2:
+            remedy += (
+                ". `classifier` gets a row of features. One for raw windows, such as pyRiemann's, "
+                "can be tested with evaluate(..., estimators={'name': ESTIMATOR}), but not exported"
+            )
         raise UserError(
             f"{name_of(estimator)} could not be fitted on inputs of the shape "
-            f"{examples.features.shape}: {printable(str(error))[:300].rstrip('.')}. Change the "
-            "estimator or its settings."
+            f"{examples.features.shape}: {printable(str(error))[:300].rstrip('.')}. {remedy}."
         ) from error
     return getattr(fitted, "best_estimator_", fitted), has_own or takes_weights
 

@@ -16,11 +16,12 @@ from cogmeter.errors import UserError
 from cogmeter.features import raw
 from cogmeter.features.raw import RawEpochSettings, RawSignal, RawWindowSettings, Scale
 from cogmeter.features.trials import Group, TrialGroups
-from cogmeter.models.bundle import Model
+from cogmeter.models.bundle import Model, load_model
 from cogmeter.scoring.pipeline import BASELINE_SECONDS
 from cogmeter.scoring.scorer import choose_layout
 from cogmeter.scoring.workload import WorkloadFeatures
 from cogmeter.sources.recordings import Recording, open_recording
+from cogmeter.sources.recordings.recording import RecordingSource
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import FeatureSpec
 from cogmeter.training.datasets.manifest import as_names
@@ -199,16 +200,19 @@ def read_windows(
 
 
 def model_inputs(
-    model: Model, recording: Recording | str | Path, *, baseline_seconds: float = BASELINE_SECONDS
+    model: Model | str | Path,
+    recording: "Recording | RecordingSource",
+    *,
+    baseline_seconds: float = BASELINE_SECONDS,
 ) -> tuple[Floats, Floats]:
     """What an imported network is given when `score` plays a recording.
 
     Parameters
     ----------
     model
-        A model from `import_model`.
+        A model from `import_model`, or its file.
     recording
-        A file, or what `open_recording` gives.
+        A file, an `mne.io.Raw`, or what `open_recording` gives.
     baseline_seconds
         As in `score`. Blinks and artefact limits are learnt from the baseline.
 
@@ -224,6 +228,7 @@ def model_inputs(
     UserError
         If the model is not an imported network, or cannot use the recording.
     """
+    model = model if isinstance(model, Model) else load_model(model)
     settings = model.manifest.features
     if not isinstance(settings, RawSignal):
         raise UserError(f"the model '{model.name}' takes no raw windows. Give an imported network.")

@@ -217,7 +217,8 @@ def _spans(row: Row, recording: Recording) -> list[LabelledSpan]:
     if not spans:
         raise UserError(
             f"line {row.line} of the manifest has no label, and {row.path.name} has no annotation "
-            "that lasts 4 s or more. Give each part a row with its label, start and stop."
+            "that lasts 4 s or more. Give each part a row with its label, start and stop. For "
+            "epochs at markers, use the recipe erp, or windows with start_seconds."
         )
     return spans
 
