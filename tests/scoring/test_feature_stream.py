@@ -13,6 +13,7 @@ from cogmeter import Pipeline, SignalInfo, UserError
 from cogmeter.cli.main import app
 from cogmeter.daemon.config import load_settings
 from cogmeter.daemon.headset import build_pipeline
+from cogmeter.scoring.feature_options import parse_bands
 from support.signals import EIGHT, of_kind, shipped, simulate, write_edf
 
 SCHEMA = json.loads(files("cogmeter.scoring").joinpath("message.schema.json").read_text("utf-8"))
@@ -143,6 +144,7 @@ def test_file_environment_and_options_agree(tmp_path, monkeypatch):
     ("setting", "cause"),
     [
         ({"feature_bands": "mu"}, "NAME=LOW-HIGH"),
+        ({"feature_bands": "low-alpha=8-10"}, "only letters"),
         ({"feature_bands": "mu=12-8"}, "from low to high"),
         ({"feature_bands": "theta,theta=3-7"}, "two bands"),
         ({"feature_extras": "entropy"}, "wsst or covariance"),
@@ -154,3 +156,9 @@ def test_a_wrong_setting_is_explained(setting, cause):
         Pipeline([], **setting)
     with pytest.raises(UserError, match=cause):
         load_settings(**setting)
+
+
+def test_bands_are_read_as_people_write_them():
+    wanted = {"delta": (0.5, 4), "theta": (4, 8), "SMR": (12, 15)}
+    assert parse_bands("Delta = .5-4, Theta, SMR=12-15") == wanted
+    assert parse_bands({"Alpha": np.array([7.5, 12])}) == {"alpha": (7.5, 12)}

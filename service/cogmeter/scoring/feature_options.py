@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from cogmeter.dsp.filters import HOPS_PER_SECOND, WORKING_RATE_HZ, passband_hz
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
@@ -19,7 +21,9 @@ _WINDOW_S = 4.0
 _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 1, 30
 _MOST_BANDS = 16
 _LOWEST_HZ, _HIGHEST_HZ = 0.5, passband_hz(WORKING_RATE_HZ)
-_BAND = re.compile(r"([A-Za-z]\w{0,31})(?:\s*[=:]\s*(\d+\.?\d*)\s*[-–]\s*(\d+\.?\d*))?", re.ASCII)
+_LISTS = (list, tuple, np.ndarray)
+_EDGE = r"\s*(\d+\.?\d*|\.\d+)\s*"
+_BAND = re.compile(rf"([A-Za-z]\w{{0,31}})(?:\s*[=:]{_EDGE}[-–]{_EDGE})?", re.ASCII)
 
 GivenBands = str | Sequence[str] | Mapping[str, str | Sequence[float]]
 
@@ -74,12 +78,13 @@ def parse_bands(given: GivenBands) -> dict[str, Band]:
     bands_hz: dict[str, Band] = {}
     for item in _items(given):
         found = _BAND.fullmatch(item)
-        if not found or not (found[2] or found[1] in BANDS_HZ):
+        if not found or not (found[2] or found[1].lower() in BANDS_HZ):
             raise UserError(
                 f"{item!r} is not a band. Write NAME=LOW-HIGH in Hz, such as mu=8-12, or one of "
-                f"{', '.join(BANDS_HZ)}."
+                f"{', '.join(BANDS_HZ)}. A name has only letters, digits and _, as in low_alpha."
             )
-        name = found[1]
+        # The indices find their bands by these names.
+        name = found[1].lower() if found[1].lower() in BANDS_HZ else found[1]
         low_hz, high_hz = (float(found[2]), float(found[3])) if found[2] else BANDS_HZ[name]
         # A narrower band could lie between two frequencies of a short window's spectrum.
         is_wide = high_hz - low_hz > 1 or math.isclose(high_hz - low_hz, 1)
@@ -106,7 +111,7 @@ def parse_extras(given: str | Sequence[str]) -> tuple[str, ...]:
 def _items(given: GivenBands) -> list[str]:
     if isinstance(given, Mapping):
         return [
-            f"{name}={'-'.join(map(str, edges)) if isinstance(edges, list | tuple) else edges}"
+            f"{name}={'-'.join(map(str, edges)) if isinstance(edges, _LISTS) else edges}"
             for name, edges in given.items()
         ]
     text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)

@@ -119,7 +119,8 @@ class FeatureStream:
         self._restart()
         if beyond := [name for name in options.bands_hz if name not in bands_hz]:
             log.warning(
-                "This source delivers EEG up to %.0f Hz, so these bands are null: %s.",
+                "This source delivers EEG up to %.0f Hz, so these bands are null: %s. "
+                "--feature-bands sets other edges.",
                 *(bandwidth_hz(info), ", ".join(beyond)),
             )
         outside = [name for name, x in options.bands_hz.items() if not _is_in_wsst_range(x)]
