@@ -1,6 +1,7 @@
 """The feature stream of a live daemon, as LSL, MQTT, a recording and the page give it."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -88,3 +89,20 @@ def test_the_page_and_the_recording_with_no_model(open_page, tmp_path):
     (file,) = tmp_path.glob("*.xdf")
     assert {x["kind"] for x in cogmeter.score(file)} == {"features"}
     assert not cogmeter.open_recording(file).markers
+
+
+@pytest.mark.full
+def test_the_page_follows_a_restart_with_other_settings(open_page):
+    name = unique_name()
+    amplifier = Amplifier(name, ("Fz", "Cz", "Pz", "Oz"))
+    network = Path(__file__).parents[1] / "stored" / "format-3" / "imported.cogmodel"
+    with sending(amplifier):
+        with running_console(name, features=True) as console:
+            page, http = open_page(console.url), f"127.0.0.1:{console.daemon.http.port}"
+            page.get_by_label("Band on the scalp map").select_option("theta")
+        with running_console(name, http=http, feature_bands="mu=8-12,theta"):
+            expect(page.locator(".features option")).to_have_count(2)
+            expect(page.get_by_label("Band on the scalp map")).to_have_value("theta")
+        with running_console(name, http=http, models=[str(network)]):
+            expect(page.get_by_text("serves only to clean the signal")).to_be_visible()
+            expect(page.locator(".features")).to_be_hidden()

@@ -73,6 +73,7 @@ def status_message(headset: HeadsetControl) -> Message:
         "tracked_models": [
             x.name for x in headset.models if x.manifest.tracking and not headset.fixed_baseline
         ],
+        "imported_models": [x.name for x in headset.models if x.manifest.recipe == "imported"],
         "trust": {
             model.name: headset.trust_in(model)._asdict()
             for model in headset.models

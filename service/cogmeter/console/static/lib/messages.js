@@ -18,7 +18,10 @@ export class MessageStream {
   constructor(headsetId) {
     this.#socket = openSocket(`${headsetPath(headsetId)}/ws`, {
       silenceMs: SILENCE_MS,
-      onOpen: () => this.#setConnected(true),
+      onOpen: () => {
+        delete this.latest.features; // The daemon may have restarted without them.
+        this.#setConnected(true);
+      },
       onClose: () => this.#setConnected(false),
       onMessage: (message) => {
         this.latest[message.kind] = message;

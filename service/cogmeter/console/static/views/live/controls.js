@@ -5,6 +5,7 @@ import { isTracked } from "../../lib/estimate.js";
 import { sayFailure } from "../../lib/failures.js";
 
 const FIXED = "The load is measured against the baseline.";
+const IMPORTED = "This network does not measure the load against the baseline, which serves only to clean the signal.";
 const TRACKED = "The load is measured from a zero point that starts at the baseline, and is then tracked. Drift is how far it has moved, where 1 is the distance from low to high.";
 
 export function controlsCard({ api, messages, path }) {
@@ -51,7 +52,8 @@ export function controlsCard({ api, messages, path }) {
 
   function showBaseline(estimate) {
     const { baseline, state: signal } = estimate;
-    setText(meaning, isTracked(messages.status, estimate) ? TRACKED : FIXED);
+    const untracked = messages.status.imported_models.includes(estimate.model) ? IMPORTED : FIXED;
+    setText(meaning, isTracked(messages.status, estimate) ? TRACKED : untracked);
     bar.value = baseline;
     const leftS = Math.ceil((1 - baseline) * messages.status.baseline_seconds);
     if (baseline >= 1) say(state, "Complete", "good");

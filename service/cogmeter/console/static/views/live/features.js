@@ -49,8 +49,9 @@ export function featuresCard(messages) {
   function offerBands(bandsHz) {
     if (offered === JSON.stringify(bandsHz)) return;
     offered = JSON.stringify(bandsHz);
+    const chosen = band.value in bandsHz ? band.value : "alpha";
     band.replaceChildren(...Object.entries(bandsHz).map(([name, [lowHz, highHz]]) =>
-      el("option", { value: name, selected: name === "alpha" }, `${sentence(name)}, ${lowHz}–${highHz} Hz`)));
+      el("option", { value: name, selected: name === chosen }, `${sentence(name)}, ${lowHz}–${highHz} Hz`)));
   }
 
   /**
@@ -73,8 +74,8 @@ export function featuresCard(messages) {
 
   function draw() {
     const newest = /** @type {{ features?: Features }} */ (messages.latest).features;
+    node.hidden = !newest;
     if (!newest) return;
-    node.hidden = false;
     offerBands(newest.bands_hz);
     const isFresh = messages.connected && messages.ageS("features") <= STALE_S;
     const shown = isFresh && newest.state === "ok" ? newest : null;
