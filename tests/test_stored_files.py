@@ -5,6 +5,7 @@ import sqlite3
 from datetime import date
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cogmeter
@@ -14,6 +15,7 @@ from cogmeter.people.history import History
 from cogmeter.people.trend import Device
 from cogmeter.people.trend_text import describe_trend
 from cogmeter.sources.profiles import load_profile
+from support.signals import simulate
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 
@@ -82,3 +84,25 @@ def test_a_learnt_bundle_gives_the_same_load_and_evidence(version, load, evidenc
     assert loads[-1] == pytest.approx(load, abs=1e-3)
     status = pipeline.label_status()[model.name]
     assert (status["trust"], status["right"], status["learnt_blocks"]) == evidence
+
+
+def test_a_bundle_with_graded_labels():
+    model = cogmeter.load_model(STORED.with_name("format-3") / "graded-learnt.cogmodel")
+    [learnt] = [x.learnt for x in model.manifest.layouts if x.learnt]
+    assert [x.level for x in learnt.blocks[:6]] == [0, 1, 0.5, 0, 0.5, 1]
+
+
+def test_a_learnt_bundle_of_format_2_goes_on_learning_from_graded_labels(tmp_path):
+    model = cogmeter.load_model(STORED.with_name("format-2") / "workload-learnt.cogmodel")
+    [layout] = [x for x in model.manifest.layouts if x.learnt]
+    pipeline = cogmeter.Pipeline([model], baseline_seconds=4, person="Ann", learn=True)
+    pipeline.begin(cogmeter.SignalInfo(layout.channels, 128))
+    samples = simulate(32, layout.channels, 128, load=lambda t: 0.5 * (t > 16))
+    labels = [cogmeter.Marker(16, "label/low/last/12"), cogmeter.Marker(30, "label/0.5/last/60")]
+    list(pipeline.play([(samples, np.arange(len(samples)) / 128)], labels))
+    assert pipeline.label_status()[model.name]["learnt_blocks"] == 16
+    pipeline.learnt_models()[0].save(tmp_path / "again.cogmodel")
+    manifest = cogmeter.load_model(tmp_path / "again.cogmodel").manifest
+    [(*earlier, low, medium)] = [x.learnt.blocks for x in manifest.layouts if x.learnt]
+    assert (manifest.format, low.level, medium.level) == (3, 0, 0.5)
+    assert tuple(earlier) == layout.learnt.blocks

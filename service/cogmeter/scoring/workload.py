@@ -140,7 +140,8 @@ class WorkloadScorer(Scorer):
     """Classifies the sliding window. `level` has hysteresis, so that it does not flicker.
 
     A tracked model classifies the window once a second, and the newest signal at every hop. Its
-    load rests on the evidence of those hops, unless the user has asked for a window.
+    load rests on the evidence of those hops, unless the user has asked for a window, or the model
+    has learnt grades.
     """
 
     SCORES = ("load", "level", "grade", "drift")
@@ -166,7 +167,7 @@ class WorkloadScorer(Scorer):
         self._gap: float | None = None
         if manifest.tracking and not options.fixed_baseline:
             self._gap = manifest.tracking.gaps[layout.name]
-        self._is_flat = bool(self._gap is None or options.window_s or manifest.features.weighs_time)
+        self._asks_for_window = bool(options.window_s or manifest.features.weighs_time)
         self._tracked = TrackedLoad(self._gap) if self._gap else None
         self._before_label: TrackingState | None = None
         """What an undo goes back to."""
@@ -174,6 +175,11 @@ class WorkloadScorer(Scorer):
         self._window: _Window | str | None = None
         self._level: Literal["low", "high"] | None = None
         self._grade: Grade | None = None
+
+    @property
+    def _is_flat(self) -> bool:
+        """Evidence for high against low says which side the load is on, and not how far."""
+        return self._asks_for_window or self._tracked is None or self._tracked.is_graded
 
     def report_to(self, tracker: TrustTracker) -> None:
         self._tracker = tracker
