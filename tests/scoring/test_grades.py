@@ -97,6 +97,12 @@ def scores(levels, loads):
     return [BlockScore(level=x, load=y, session=0) for x, y in zip(levels, loads, strict=True)]
 
 
+def test_a_block_of_two_levels_is_stored_as_in_format_2():
+    stored = [x.model_dump_json() for x in scores([1, 0.5], [0.75, 0.75])]
+    assert stored[0] == '{"is_high":true,"load":0.75,"session":0}'
+    assert stored[1] == '{"level":0.5,"load":0.75,"session":0}'
+
+
 def noisy(means, seed=0):
     return np.clip(np.array(means) + np.random.default_rng(seed).normal(0, 0.05, len(means)), 0, 1)
 

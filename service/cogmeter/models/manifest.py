@@ -145,7 +145,7 @@ class BlockScore(_Part):
         return self.is_on_its_side or abs(self.load - self.level) <= 0.25
 
     @model_serializer
-    def _stored(self) -> dict[str, float]:
+    def _stored(self) -> dict[str, object]:
         label = {"level": self.level} if self.is_graded else {"is_high": self.level == 1}
         return {**label, "load": self.load, "session": self.session}
 
