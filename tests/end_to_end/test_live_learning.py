@@ -52,7 +52,7 @@ def test_a_fast_replay_learns_as_score_does_and_kill_9_loses_nothing(tmp_path, n
     with Player(name, cogmeter.SignalInfo(EIGHT, 250), speed=100) as player:
         player.wait_for_consumer(PATIENCE_S)
         player.play(lambda: chunks, markers, linger_s=0)
-        daemon.until_logged("block of 10 s", times=5)
+        daemon.until_logged(", of 10 s,", times=5)
         daemon.until_logged("sending no samples")
         wait_for(lambda: [x.blocks for x in learnt_of("Ann")] == [5])
         daemon.process.kill()
