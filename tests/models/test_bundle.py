@@ -24,7 +24,7 @@ def test_a_saved_model_loads_equal(tmp_path):
     assert load_model(tmp_path / "copy.cogmodel") == shipped()
 
 
-@pytest.mark.parametrize("name", ["workload", "workload-eyes-closed", "rest"])
+@pytest.mark.parametrize("name", ["workload", "workload-tt", "workload-eyes-closed", "rest"])
 def test_the_shipped_card_is_the_bundles(name):
     text = (shipped_folder("models") / f"{name}.md").read_text("utf-8")
     assert text.startswith(card(load_model(name).manifest))
