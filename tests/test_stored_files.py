@@ -10,6 +10,7 @@ import pytest
 
 import cogmeter
 from cogmeter.daemon.config import load_settings
+from cogmeter.people.backup import restore
 from cogmeter.people.corrections import dismissals_of
 from cogmeter.people.history import History
 from cogmeter.people.trend import Device
@@ -69,6 +70,29 @@ def test_a_history_of_format_2(tmp_path):
     assert history.undelivered("ann") == [sittings[-1].fields]
     assert (description["notes"][0]["text"], description["stale_after_days"]) == ("had flu", 10)
     assert dismissals_of(history, "Ann") == {Device.of(sittings[0].fields).id: date(2026, 9, 1)}
+
+
+@pytest.mark.parametrize("is_backup", [False, True])
+@pytest.mark.parametrize(("version", "runs"), [(1, []), (2, []), (3, ["oddball", "assr"])])
+def test_a_history_or_backup_keeps_every_row_with_its_kind_and_day(
+    tmp_path, version, runs, is_backup
+):
+    history, old = History(tmp_path / "history.sqlite3"), tmp_path / "old.sqlite3"
+    script = (STORED.with_name(f"format-{version}") / "history.sql").read_text(encoding="utf-8")
+    with contextlib.closing(sqlite3.connect(old)) as db:
+        db.executescript(script)
+        tables = [x for (x,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+        before = {x: db.execute(f"SELECT * FROM {x} ORDER BY rowid").fetchall() for x in tables}
+    if is_backup:
+        restore(history, old)
+    else:
+        old.rename(history.path)
+    for table, rows in before.items():
+        after = history.rows(f"SELECT * FROM {table} ORDER BY rowid")
+        assert [new[: len(row)] for new, row in zip(after, rows, strict=True)] == rows
+    sittings = history.sittings("Ann", None)
+    assert [x.kind for x in sittings if x.kind != "rest"] == runs
+    assert sittings[0].day == (date(2026, 9, 1) if runs else sittings[0].time.astimezone().date())
 
 
 @pytest.mark.parametrize(

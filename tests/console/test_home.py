@@ -143,7 +143,7 @@ def test_a_carer_moves_a_sitting_adds_a_note_and_looks_after_the_history(open_pa
     fill(history, "Cy", sittings(range(45)), ends_days_ago=30)
     new_device = {"profile": "muse", "electrodes": ["TP9", "AF7", "AF8", "TP10"]}
     fill(history, "Ann", sittings([0.01], device=new_device))
-    ((kind, moment, fields),) = sittings([44.02], peak_hz=7.0)
+    ((kind, moment, fields, _),) = sittings([44.02], peak_hz=7.0)
     fill(history, "Bo", [simulation.Entry(kind, moment, {**fields, "history_status": "held"})])
     with running_console(unique_name(), person="Bo") as console:
         page = open_page(f"{console.url}/#/trend")

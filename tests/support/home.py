@@ -39,7 +39,7 @@ def fill(history, person, entries, ends_days_ago=0):
             "time": (moment + shift).isoformat(),
             "reason": None if fields["state"] == "ok" else "simulated",
         }
-        for _, moment, fields in entries
+        for _, moment, fields, _ in entries
     ]
     return history.add_past_sittings(person, messages)
 

@@ -9,7 +9,7 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, date, datetime
+from datetime import date
 
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
@@ -21,14 +21,16 @@ from cogmeter.people.trend import Device, day_text, local_day
 SHORT_ID = 8
 _SHORTEST_ID = 4
 _LONGEST_REASON = 200
-_BY_ID = "SELECT unix_s, message FROM sittings WHERE substr(id, 1, length(?1)) = ?1 LIMIT 2"
+_BY_ID = (
+    "SELECT kind, unix_s, message, day FROM sittings WHERE substr(id, 1, length(?1)) = ?1 LIMIT 2"
+)
 _WORDS = {"held": "Held", "left_out": "Left out", "failed": "Failed"}
 
 
 def describe_sitting(sitting: Entry) -> Message:
     """A sitting as the lists show it, with no probability in it."""
     fields, sitting_id = sitting.fields, sitting.fields["sitting_id"]
-    features, source = fields["features"] or {}, fields.get("source", "amplifier")
+    features, source = fields.get("features") or {}, fields.get("source", "amplifier")
     has_failed = sitting.is_counted and not sitting.is_usable
     status = "failed" if has_failed else sitting.status
     why = fields["reason"] if has_failed else fields.get("history_reason")
@@ -42,6 +44,7 @@ def describe_sitting(sitting: Entry) -> Message:
     return {
         "id": sitting_id,
         "short_id": sitting_id[:SHORT_ID],
+        "kind": sitting.kind,
         "person": fields["person"],
         "time": sitting.time.isoformat(),
         "when": f"{day_text(local_day(sitting))}, {sitting.time.astimezone():%H:%M}",
@@ -160,7 +163,7 @@ def _changing(history: History, sitting_id: str) -> Iterator[tuple[sqlite3.Conne
         )
 
 
-def _only(rows: list[tuple[float, str]], sitting_id: str) -> Entry:
+def _only(rows: list[tuple[str, float, str, str]], sitting_id: str) -> Entry:
     if not rows:
         raise NotInHistory(
             f"There is no sitting {sitting_id!r}. See the ids with: cogmeter history sittings"
@@ -170,4 +173,4 @@ def _only(rows: list[tuple[float, str]], sitting_id: str) -> Entry:
             f"{sitting_id!r} is too short to name one sitting. Give more of its id: the export has "
             "all of it."
         )
-    return Entry("rest", datetime.fromtimestamp(rows[0][0], UTC), json.loads(rows[0][1]))
+    return Entry.of_row(*rows[0])

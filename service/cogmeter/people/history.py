@@ -3,11 +3,11 @@
 The schema and the connection come first, and then `History`. What a person changes by hand is in
 `corrections`, `notes` and `backup`.
 
-`sittings` holds each whole `rest` message, and `outbox` those yet to be delivered, which go once
-their headset's id runs again. `summaries` has the mean response to each marker in each run of `erp`
-or `assr` estimates, under the usual wearer. A run ends after 2 minutes without one, after an hour,
-or when the daemon stops cleanly. Runs on replayed or simulated signal are not stored. The schema's
-version is SQLite's `user_version`, and `MIGRATIONS` upgrade it in one transaction.
+`sittings` holds one whole message for each resting sitting and each run of `oddball` or `assr`,
+with its kind and the local day on which it was taken. `outbox` has the resting sittings yet to be
+delivered, which go once their headset's id runs again. `summaries` has the mean response to each
+marker in each run of `erp` estimates, and of `assr` before version 3. The schema's version is
+SQLite's `user_version`, and `MIGRATIONS` upgrade it in one transaction.
 """
 
 import json
@@ -15,19 +15,21 @@ import os
 import sqlite3
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.folders import DATA_DIR_VARIABLE, data_dir, make_private
-from cogmeter.kinds import timing_of
 from cogmeter.people.person import clean_name, person_id
+from cogmeter.people.summaries import pooled_run
 
 FILE_NAME = "history.sqlite3"
+RUN_KINDS = ("oddball", "assr")
+"""The kinds whose runs are stored as sittings, beside `rest`."""
 
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
@@ -64,6 +66,13 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             PRIMARY KEY (person, device))""",
         "CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL)",
     ),
+    # The day is stored, so that a hub or a machine in another time zone counts the same days.
+    (
+        "ALTER TABLE sittings ADD COLUMN kind TEXT NOT NULL DEFAULT 'rest'",
+        "ALTER TABLE sittings ADD COLUMN day TEXT NOT NULL DEFAULT ''",
+        "UPDATE sittings SET day = date(CAST(unix_s AS INTEGER), 'unixepoch', 'localtime')",
+        "CREATE INDEX sittings_by_kind ON sittings (person, kind, unix_s)",
+    ),
 )
 """Entry n takes the schema from version n to n + 1. Append; never change a released entry."""
 
@@ -71,6 +80,8 @@ STALE_AFTER_DAYS = 7
 """The default. Somebody who sits twice a week can miss one sitting without passing it."""
 _LONGEST_STALE_AFTER_DAYS = 365
 _LOCK_WAIT_S = 15.0
+_SAME_WEARER_S = 900.0
+"""A run this soon after a resting sitting is taken to be from the same head."""
 _CREATING = threading.Lock()
 
 Status = Literal["counted", "confirmed", "held", "left_out"]
@@ -161,15 +172,23 @@ def _version(db: sqlite3.Connection, path: Path) -> int:
 
 
 class Entry(NamedTuple):
-    """A sitting (kind `rest`, with its whole message) or a summary."""
+    """A sitting (of kind `rest` or one of `RUN_KINDS`, with its whole message) or a summary."""
 
     kind: str
     time: datetime
     fields: Message
+    day: date | None = None
+    """The day where it was taken. A summary has none."""
+
+    @classmethod
+    def of_row(cls, kind: str, unix_s: float, text: str, day: str | None = None) -> "Entry":
+        """From the columns `kind, unix_s, message, day`."""
+        local_day = date.fromisoformat(day) if day else None
+        return cls(kind, _instant(unix_s), json.loads(text), local_day)
 
     @property
     def is_sitting(self) -> bool:
-        return timing_of({"kind": self.kind}) == "sitting"
+        return "sitting_id" in self.fields
 
     @property
     def status(self) -> Status:
@@ -188,7 +207,7 @@ class Entry(NamedTuple):
 
 
 class KnownPerson(NamedTuple):
-    """A person in the history, with the numbers of their sittings and summaries."""
+    """A person in the history, with the numbers of their resting sittings and stimulus runs."""
 
     name: str
     sittings: int
@@ -228,10 +247,39 @@ class History:
                 )
         return kept
 
+    def add_run(
+        self,
+        person: str,
+        messages: Sequence[Message],
+        device: Message,
+        source: str = "amplifier",
+        left_out_reason: str | None = None,
+    ) -> Message:
+        """Stores a finished run, failed or not, as one sitting. It is queued for no broker.
+
+        `messages` are one model's: the one of an `oddball` run, or all of an `assr` run. `device`
+        has `profile` and `electrodes`, as in a `rest` message. The run is held if it follows a
+        resting sitting that is held. Returns it as stored.
+        """
+        run = {**pooled_run(messages), "device": device, "source": source}
+        unix_s = _unix_s(run["time"])
+        with connect(self.path) as db, transaction(db):
+            before = db.execute(
+                "SELECT kind, unix_s, message FROM sittings WHERE person = ? AND kind = 'rest' "
+                "AND unix_s BETWEEN ? AND ? ORDER BY unix_s DESC LIMIT 1",
+                (person_id(person), unix_s - _SAME_WEARER_S, unix_s),
+            ).fetchone()
+            status, reason = ("left_out" if left_out_reason else "counted"), left_out_reason
+            follows_held = before and Entry.of_row(*before).status == "held"
+            if follows_held and not reason and run["state"] == "ok":
+                status, reason = "held", "the resting sitting before it was held"
+            filed = {**run, "history_status": status, "history_reason": reason}
+            return _insert_sitting(db, person, filed)
+
     def add_past_sittings(self, person: str, messages: Iterable[Message]) -> list[Message]:
         """Stores sittings in one transaction, and queues none for a broker.
 
-        Each `rest` message has the `time` that it counts for. Returns them as stored.
+        Each message has the `time` that it counts for. Returns them as stored.
         """
         with connect(self.path) as db, transaction(db):
             return [_insert_sitting(db, person, message) for message in messages]
@@ -251,9 +299,9 @@ class History:
             db.execute("DELETE FROM outbox WHERE sitting = ?", (sitting_id,))
 
     def last_sitting(self, person: str) -> Message | None:
-        """The stored message of a person's newest sitting, whether or not it counts."""
+        """The stored message of a person's newest resting sitting, whether or not it counts."""
         rows = self.rows(
-            "SELECT message FROM sittings WHERE person = ? "
+            "SELECT message FROM sittings WHERE person = ? AND kind = 'rest' "
             "ORDER BY unix_s DESC, rowid DESC LIMIT 1",
             person_id(person),
         )
@@ -270,20 +318,35 @@ class History:
                 (add_person(db, person)[0], kind, _unix_s(time), _json(fields)),
             )
 
-    def sittings(self, person: str) -> list[Entry]:
-        """A person's sittings, oldest first, even failed or uncounted ones; none for a stranger."""
-        return self._entries("SELECT 'rest', unix_s, message FROM sittings", person)
+    def sittings(self, person: str, kind: str | None = "rest") -> list[Entry]:
+        """A person's sittings, oldest first, even failed or uncounted ones; none for a stranger.
+
+        A `kind` of None gives those of every kind.
+        """
+        rows = self.rows(
+            "SELECT kind, unix_s, message, day FROM sittings "
+            "WHERE person = ? AND kind = coalesce(?, kind) ORDER BY unix_s, rowid",
+            person_id(person),
+            kind,
+        )
+        return [Entry.of_row(*row) for row in rows]
 
     def summaries(self, person: str) -> list[Entry]:
         """A person's summaries of stimulus runs, oldest first; none for a stranger."""
-        return self._entries("SELECT kind, unix_s, fields FROM summaries", person)
+        rows = self.rows(
+            "SELECT kind, unix_s, fields FROM summaries WHERE person = ? ORDER BY unix_s, rowid",
+            person_id(person),
+        )
+        return [Entry.of_row(*row) for row in rows]
 
     def people(self) -> list[KnownPerson]:
         """Everybody in the history, sorted by name."""
         rows = self.rows(
-            "SELECT name, (SELECT count(*) FROM sittings WHERE person = people.id), "
-            "(SELECT count(*) FROM summaries WHERE person = people.id), "
-            "(SELECT max(unix_s) FROM sittings WHERE person = people.id) FROM people"
+            "SELECT name, count(CASE kind WHEN 'rest' THEN 1 END), "
+            "count(nullif(kind, 'rest')) + "
+            "(SELECT count(*) FROM summaries WHERE summaries.person = people.id), "
+            "max(CASE kind WHEN 'rest' THEN unix_s END) "
+            "FROM people LEFT JOIN sittings ON person = people.id GROUP BY people.id"
         )
         known = [
             KnownPerson(name, sittings, summaries, None if last_s is None else _instant(last_s))
@@ -315,10 +378,6 @@ class History:
         with connect(self.path) as db:
             db.execute("INSERT OR REPLACE INTO settings VALUES ('stale_after_days', ?)", (days,))
 
-    def _entries(self, select: str, person: str) -> list[Entry]:
-        rows = self.rows(f"{select} WHERE person = ? ORDER BY unix_s, rowid", person_id(person))
-        return [Entry(kind, _instant(unix_s), json.loads(text)) for kind, unix_s, text in rows]
-
     def rows(self, query: str, *values: object) -> list[Any]:
         """Runs a `SELECT`. Without a file there are no rows, and none is made."""
         if not self.path.exists():
@@ -332,9 +391,11 @@ def _insert_sitting(
 ) -> Message:
     key, name = add_person(db, person)
     kept = {**message, "sitting_id": sitting_id or str(uuid.uuid4()), "person": name}
+    unix_s = _unix_s(message["time"])
+    day = date.fromtimestamp(unix_s).isoformat()
     db.execute(
-        "INSERT INTO sittings VALUES (?, ?, ?, ?)",
-        (kept["sitting_id"], key, _unix_s(message["time"]), _json(kept)),
+        "INSERT INTO sittings VALUES (?, ?, ?, ?, ?, ?)",
+        (kept["sitting_id"], key, unix_s, _json(kept), message.get("kind", "rest"), day),
     )
     return kept
 

@@ -62,7 +62,7 @@ def export_csv(history: History, person: str) -> bytes:
         Entry("note", datetime.combine(date.fromisoformat(x["date"]), time(12), UTC), x)
         for x in notes_of(history, person)
     ]
-    entries = history.sittings(person) + history.summaries(person) + notes
+    entries = history.sittings(person, None) + history.summaries(person) + notes
     for entry in sorted(entries, key=lambda x: x.time):
         common = {
             "person": known and known.name,
@@ -83,7 +83,7 @@ def _rows(entry: Entry) -> Iterator[Message]:
     if not entry.is_sitting:
         yield from (fields | response for response in fields.get("responses", ()))
         return
-    features, device = fields["features"] or {}, fields["device"]
+    features, device = fields.get("features") or {}, fields["device"]
     shares = {
         f"{region}_{band}": share
         for region, bands in features.get("relative_power", {}).items()

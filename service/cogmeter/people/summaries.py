@@ -1,8 +1,11 @@
-"""Folds a run of `erp` or `assr` messages into one summary, in constant memory."""
+"""Folds the messages of one run of stimuli into what the history keeps of it."""
 
+import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 from cogmeter.eeg import Message
+from cogmeter.scoring.assr import USUAL_HZ, frequency_of
 
 _TRANSIENT_MEASURES = ("p300_amplitude_uv", "p300_latency_s")
 _STEADY_STATE_MEASURES = ("phase_coherence", "snr", "amplitude_uv")
@@ -90,3 +93,45 @@ class RunSummary:
             for (event, hz), response in self._responses.items()
         ]
         return {**self._source, "withheld": self._withheld, "responses": responses}
+
+
+def pooled_run(messages: Sequence[Message]) -> Message:
+    """One message for a run: that of `oddball` as it is, or the groups of `assr` pooled.
+
+    A pooled one has `responses`, as `RunSummary` gives them. Its `trials`, `electrode`,
+    `phase_coherence`, `snr`, `amplitude_uv` and `p` are of the 40 Hz response. They are absent
+    unless a marker names 40 Hz: any other sound is no test of that response.
+    """
+    if messages[-1]["kind"] != "assr":
+        return messages[-1]
+    scored = [x for x in messages if x["state"] == "ok"]
+    summary, response = RunSummary("assr"), _Response(_STEADY_STATE_MEASURES)
+    for message in messages:
+        summary.add(message)
+    groups = [
+        (message["trials"], each)
+        for message in scored
+        for each in message["frequencies"]
+        if each["frequency_hz"] == frequency_of(message["event"]) == USUAL_HZ
+    ]
+    last = (scored or messages)[-1]
+    run = {
+        name: last[name] for name in ("v", "id", "kind", "model", "t", "time", "state", "reason")
+    }
+    run["quality"] = round(sum(x["quality"] for x in messages) / len(messages), 3)
+    if groups:
+        for trials, each in groups:
+            response.add(each, trials)
+        # Power shows a response whose sound jitters, and phase a weak one. Two tests double p.
+        p = 2 * min(combined_p([x[name] for _, x in groups]) for name in ("phase_p", "snr_p"))
+        run |= {**response.fields(), "frequency_hz": USUAL_HZ, "p": float(f"{min(p, 1):.3g}")}
+    return run | (summary.fields() or {"responses": []})
+
+
+def combined_p(p_values: Sequence[float]) -> float:
+    """Fisher's p for one or more independent tests of the same question."""
+    half = -sum(math.log(max(p, 1e-300)) for p in p_values)
+    if half <= 0:
+        return 1.0
+    terms = (k * math.log(half) - math.lgamma(k + 1) - half for k in range(len(p_values)))
+    return min(sum(map(math.exp, terms)), 1.0)

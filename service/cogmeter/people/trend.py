@@ -280,8 +280,8 @@ class Trend:
 
 
 def local_day(entry: Entry) -> date:
-    """The day that a sitting or summary counts for, in this machine's time zone."""
-    return entry.time.astimezone().date()
+    """The day that a sitting or summary counts for: as stored, or in this machine's time zone."""
+    return entry.day or entry.time.astimezone().date()
 
 
 def day_text(day: date) -> str:
