@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from cogmeter.eeg import Message
 
-Timing = Literal["window", "marker", "sitting"]
+Timing = Literal["window", "marker", "run", "sitting"]
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,13 @@ class Kind:
     name: str
     """The `kind` of its models and messages, and the last part of its MQTT topic."""
     timing: Timing
-    """When it estimates: at a steady rate on a sliding window, after markers, or once a sitting.
-    A late `window` estimate is dropped, and a `sitting` is stored and delivered however late."""
+    """When it estimates: at a steady rate on a sliding window, after markers, once for a run of
+    markers, or once a sitting. A late `window` estimate is dropped, and a `sitting` is stored and
+    delivered however late."""
     scorer: str = ""
     """Its `Scorer`, as `module:name`. A kind that has no models has neither this nor a dataset."""
     dataset: str = ""
-    """Its `Dataset`, as `module:name`."""
+    """Its `Dataset`, as `module:name`. A kind that is never trained has none."""
     measures_load: bool = False
     """Whether its classes are levels in order, and its messages have `load` and `trust`."""
 
@@ -58,6 +59,7 @@ KINDS = {
             scorer="cogmeter.scoring.rest:RestScorer",
             dataset="cogmeter.training.datasets.resting:SittingDataset",
         ),
+        Kind("oddball", timing="run", scorer="cogmeter.scoring.oddball:OddballScorer"),
         Kind("features", timing="window"),
     )
 }

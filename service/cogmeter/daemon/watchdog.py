@@ -114,7 +114,7 @@ class BacklogPolicy:
         if not self._behind:
             return messages
         # The next estimate replaces a periodic one, whereas an answer to a marker comes only once.
-        kept = [message for message in messages if timing_of(message) in ("marker", "sitting")]
+        kept = [message for message in messages if timing_of(message) not in (None, "window")]
         self.stale_messages += len(messages) - len(kept)
         return kept
 

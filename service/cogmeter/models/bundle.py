@@ -20,6 +20,7 @@ from pydantic import ValidationError
 from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
 from cogmeter.features.extractor import Features
+from cogmeter.features.oddball import OddballSettings
 from cogmeter.features.raw import RawSignal
 from cogmeter.features.steady_state import (
     HIGHEST_HZ,
@@ -36,7 +37,7 @@ from cogmeter.models.manifest import FORMAT_VERSION, MOST_FREQUENCIES, Layout, M
 
 SUFFIX = ".cogmodel"
 
-NAME = "assr"
+BUILT_IN = ("assr", "oddball")
 
 _MANIFEST_MEMBER = "manifest.json"
 _MAX_JSON_DEPTH = 32
@@ -140,7 +141,8 @@ def load_model(name_or_path: str | Path) -> Model:
     ----------
     name_or_path
         A shipped model's name, such as `workload` or `rest`; the built-in `assr`, which may name
-        frequencies and a trial's length as in `assr:40,45@0.5`; or a `.cogmodel` file.
+        frequencies and a trial's length as in `assr:40,45@0.5`; the built-in `oddball`, which may
+        name its two markers as in `oddball:2,1`; or a `.cogmodel` file.
 
     Returns
     -------
@@ -162,7 +164,7 @@ def load_model(name_or_path: str | Path) -> Model:
         raise UserError(
             f"unknown model '{name_or_path}': it is neither a shipped model "
             f"({', '.join(shipped_models())}) nor a file. Name one of those, the built-in "
-            f"{NAME}, or a {SUFFIX} file made by `cogmeter train`."
+            f"{' or '.join(BUILT_IN)}, or a {SUFFIX} file made by `cogmeter train`."
         )
     elif path.suffix.lower() == ".onnx" and not zipfile.is_zipfile(path):
         raise UserError(
@@ -363,15 +365,38 @@ def _too_large() -> ValueError:
     return ValueError(f"it unpacks to more than {MAX_BUNDLE_BYTES // 2**20} MiB")
 
 
-# The built-in model `assr`, which measures and does not classify.
+# The built-in models, which measure and do not classify.
 
 
 def is_built_in(name: object) -> bool:
-    """Whether a model's name means the built-in `assr`. A `Path` always means a file."""
-    return isinstance(name, str) and re.split("[:@]", name)[0] == NAME
+    """Whether a model's name means one of `BUILT_IN`. A `Path` always means a file."""
+    return isinstance(name, str) and re.split("[:@]", name)[0] in BUILT_IN
 
 
 def built_in_manifest(name: str) -> Manifest:
+    return _assr_manifest(name) if name.startswith("assr") else _oddball_manifest(name)
+
+
+def _oddball_manifest(name: str) -> Manifest:
+    listed = "target,standard" if name == "oddball" else name.partition(":")[2]
+    try:
+        return Manifest(
+            name=name,
+            kind="oddball",
+            recipe="none",
+            classes=(),
+            layouts=(),
+            events=[x.strip() for x in listed.split(",")],
+            features=OddballSettings(),
+        )
+    except ValueError:
+        raise UserError(
+            f"cannot read the model {name[:60]!r}. Write oddball, or name the target's marker "
+            "and then the standard's, as in oddball:2,1."
+        ) from None
+
+
+def _assr_manifest(name: str) -> Manifest:
     """Describes `assr`, `assr:40,45`, or either with a trial's seconds, as in `assr:40@0.5`.
 
     Raises `UserError` if the name cannot be read, or a frequency is too near the mains.

@@ -5,6 +5,7 @@ import re
 from pydantic import JsonValue
 
 from cogmeter.dsp.filters import WORKING_RATE_HZ
+from cogmeter.features.oddball import OddballSettings
 from cogmeter.features.raw import FILTER_ORDER, RawSignal
 from cogmeter.features.trials import TrialSettings
 from cogmeter.kinds import KINDS
@@ -34,6 +35,20 @@ _TRACKED = (
     "- Its zero point is tracked. The figures below are those of `--fixed-baseline`: they show how",
     "  well the classifier tells the levels apart, and leave out what tracking adds.",
 )
+_ODDBALL = """\
+Built in. It measures the P300 in each run of the markers `{}` and `{}`, and is not trained.
+
+- It finds the clearest difference between them from 0.25 to 0.6 s, on any electrode.
+- `oddball:2,1` names other markers: first the target's, and then the standard's.
+
+## Limits
+
+- `p` allows for the choice of time and electrode. Unless it is small, the amplitude and the
+  latency are those of noise.
+- One run is noisy, and often shows no response on a headband. Pool several.
+- The earphones or the wearer's attention can also be why there is no response.
+- Its output is a measurement of EEG: not a hearing test, and not a diagnosis.
+"""
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -79,6 +94,8 @@ def card(manifest: Manifest) -> str:
 
 def _untrained(manifest: Manifest) -> list[str]:
     features = manifest.features
+    if isinstance(features, OddballSettings):
+        return [f"# Model `{manifest.name}`", "", *_ODDBALL.format(*manifest.events).splitlines()]
     assert isinstance(features, TrialSettings)
     named = ", ".join(f"{hz:g} Hz" for hz in manifest.frequencies_hz)
     return [

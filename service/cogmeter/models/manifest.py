@@ -27,6 +27,7 @@ from cogmeter.features.band_power import BandPowerSettings
 from cogmeter.features.covariance import RecentredSettings, TangentSettings
 from cogmeter.features.extractor import Features
 from cogmeter.features.multitaper import MultitaperSettings
+from cogmeter.features.oddball import OddballSettings
 from cogmeter.features.raw import RawEpochSettings, RawWindowSettings
 from cogmeter.features.resting import PowerAndCoherence, RegionalPower
 from cogmeter.features.steady_state import HIGHEST_HZ, LOWEST_HZ, ItpcSettings, SteadyStateSettings
@@ -50,6 +51,7 @@ FEATURE_TYPES: list[type[Features]] = [
     RegionalPower,
     RawWindowSettings,
     RawEpochSettings,
+    OddballSettings,
 ]
 """The settings that a manifest may hold, told apart by `type`. List a new feature here."""
 
@@ -285,6 +287,17 @@ class Manifest(_Part):
         only_measures = not (self.features.needs_training or self.classes or self.layouts)
         if not only_measures and not (self.classes and self.layouts):
             raise ValueError("a trained model needs classes and layouts")
+        return self
+
+    @model_validator(mode="after")
+    def _check_oddball(self) -> Self:
+        n_events = len({x.casefold() for x in self.events})
+        if isinstance(self.features, OddballSettings) and (
+            self.layouts or not n_events == len(self.events) == 2
+        ):
+            raise ValueError(
+                "an oddball has two events, the target and the standard, and no layout"
+            )
         return self
 
     @model_validator(mode="after")

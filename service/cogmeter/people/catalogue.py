@@ -15,7 +15,7 @@ from typing import Any
 from cogmeter.errors import UserError
 from cogmeter.folders import data_dir
 from cogmeter.kinds import KINDS
-from cogmeter.models.bundle import NAME, SUFFIX, Model, is_built_in, load_model, shipped_models
+from cogmeter.models.bundle import BUILT_IN, SUFFIX, Model, is_built_in, load_model, shipped_models
 from cogmeter.models.manifest import Manifest, PersonRef
 from cogmeter.people import person as people
 from cogmeter.people.calibrations import StoredCalibration, calibrations_of
@@ -282,7 +282,7 @@ def model_choices(configured: Sequence[str]) -> dict[str, str | Path]:
     It has the built-in models, the configured ones and those in the data folder, less failed
     calibrations, and personal models that are damaged or were set aside.
     """
-    names = [*shipped_models(), NAME, *filter(is_built_in, configured)]
+    names = [*shipped_models(), *BUILT_IN, *filter(is_built_in, configured)]
     choices: dict[str, str | Path] = {name: name for name in names}
     for path in [Path(entry) for entry in configured if entry not in choices]:
         name = f"configured/{path.name}"

@@ -294,7 +294,7 @@ class Playback:
             bar.update(task, completed=float(chunk.times_s[-1]))
 
     def _log_outcome(self, outcomes: "_OutcomeCounts", before: dict[str, Message]) -> None:
-        has_trials = any(KINDS[x.kind].timing == "marker" for x in self.pipeline.models)
+        has_trials = any(KINDS[x.kind].timing in ("marker", "run") for x in self.pipeline.models)
         if has_trials and not outcomes.has_trials:
             log.warning("No marker-locked estimate. %s", _listed(self.recording.markers))
         elif not outcomes.n_given and self._longest_part_s < 4 < self.recording.duration_s - 1:
@@ -396,7 +396,7 @@ class _OutcomeCounts:
 
     def add(self, message: Message) -> None:
         if timing_of(message):
-            self.has_trials |= "event" in message
+            self.has_trials |= timing_of(message) in ("marker", "run")
             self._reasons[message["reason"]] += 1
             self._baseline = message.get("baseline", self._baseline)
 

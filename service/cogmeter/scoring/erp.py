@@ -13,13 +13,12 @@ import numpy as np
 from cogmeter.dsp.filters import WORKING_RATE_HZ
 from cogmeter.eeg import Floats, Message, SignalInfo
 from cogmeter.electrodes import distances_deg
+from cogmeter.features.oddball import NEAR_PZ_DEG, P300_S
 from cogmeter.features.trials import Group, TrialGroups, TrialSettings, low_pass_matrix
 from cogmeter.models.bundle import Model
 from cogmeter.scoring.scorer import ScoringOptions, TrialScorer, choose_layout, scored
 
 RUNNING_TRIALS = 20
-_P300_S = (0.25, 0.6)
-_NEAR_PZ_DEG = 45.0
 _WAVEFORM_HZ, _WAVEFORM_STEP = 10.0, 8
 
 
@@ -63,8 +62,7 @@ class _RunningAverage:
         from_pz_deg = distances_deg(["Pz"], channels)[0]
         self._row = int(from_pz_deg.argmin())
         self._electrode = channels[self._row]
-        # Far from Pz, as on a headband, the reference decides the P300's sign.
-        self._is_positive = from_pz_deg[self._row] <= _NEAR_PZ_DEG
+        self._is_positive = from_pz_deg[self._row] <= NEAR_PZ_DEG
         self._times_s = settings.start_s + np.arange(settings.n_samples) / WORKING_RATE_HZ
         self._low_pass = low_pass_matrix(settings.n_samples, _WAVEFORM_HZ)
         self._epoch = slice(settings.margin_samples, settings.margin_samples + settings.n_samples)
@@ -78,7 +76,7 @@ class _RunningAverage:
     def summary(self, classes: Sequence[str]) -> Message:
         mean_uv = np.mean(self._waveforms_uv, axis=0)
         mean_uv -= mean_uv[self._times_s < max(self._times_s[0], 0) + 0.05].mean()
-        in_range = np.flatnonzero((self._times_s >= _P300_S[0]) & (self._times_s <= _P300_S[1]))
+        in_range = np.flatnonzero((self._times_s >= P300_S[0]) & (self._times_s <= P300_S[1]))
         amplitude_uv = latency_s = None
         if len(in_range):
             peak = in_range[(mean_uv if self._is_positive else abs(mean_uv))[in_range].argmax()]

@@ -63,7 +63,8 @@ def load_models(
         if not model.manifest.layouts:
             raise UserError(
                 f"the model '{name}' only measures, and has no classes to be right about. "
-                "Use --recipe assr, or a model trained with it."
+                f"Run `cogmeter score FILE --model {name}` for its measures. To classify trials, "
+                "use --recipe erp or --recipe assr."
             )
         distinct = f"{name} (model)" if name in recipes else name
         if names.count(name) > 1:
