@@ -35,7 +35,7 @@ def read(tmp_path, text, encoding="utf-8"):
 def test_however_it_was_saved(tmp_path, text, encoding):
     rows = read(tmp_path, text, encoding)
     assert all(row.path.samefile(tmp_path / "data/a.edf") for row in rows)
-    assert [astuple(row)[1:-1] for row in rows] == [
+    assert [astuple(row)[1:7] for row in rows] == [
         ("s01", "1", "baseline", 0, 30.5, ""),
         ("s01", "1", "low", 30.5, None, "Target"),
     ]

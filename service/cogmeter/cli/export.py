@@ -39,6 +39,7 @@ def export(
     )
     target.check()
     playback = Playback(file, chosen)
-    rows = estimate_rows(playback.messages(), playback.recording.markers, playback.label_rules)
+    markers, rules = playback.recording.markers, playback.label_rules
+    rows = estimate_rows(playback.messages(), markers, rules, playback.conditions)
     mains_hz = chosen.mains_hz or playback.recording.mains_hz
     log.info("Wrote %s.", write_bids(target, playback.recording, rows, mains_hz))

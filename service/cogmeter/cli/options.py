@@ -147,6 +147,14 @@ def _playback_options(
             show_default="as recorded, or tracked",
         ),
     ] = None,
+    events: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A table with the column onset: text gives conditions, and numbers give measures. "
+            "{name} stands for each recording's name. --label COLUMN=1..5 labels by a column.",
+        ),
+    ] = None,
     label: Label = None,
     learn: Annotated[
         bool | None,

@@ -21,7 +21,7 @@ def report(
         list[Path],
         typer.Argument(
             metavar="FILE...",
-            help="One recording or several, or a manifest.",
+            help="One recording or several, a manifest, or a folder.",
             show_default=False,
         ),
     ],
@@ -39,7 +39,7 @@ def report(
     """Review a session on one page: load over time, and how the conditions differ."""
     from cogmeter.review.page import write_report
 
-    inputs = (*files, *map(str, chosen.models), chosen.profile)
+    inputs = (*files, *map(str, chosen.models), chosen.profile, chosen.events)
     check_output(output, (".html", ".htm"), *inputs)
     if json_path:
         check_output(json_path, (".json",), *inputs)

@@ -4,15 +4,20 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
+import numpy as np
+
 from cogmeter.eeg import Message
 from cogmeter.review.comparisons import Comparisons, mean_and_interval
 from cogmeter.review.figures import clock, shortened
+from cogmeter.review.measures import Measure
 from cogmeter.review.summary import RecordingSummary, Tally
 
 _MOST_SPANS = 150
 _MOST_TICKS = 8
 _TICK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
 _MOST_DOTS = 200
+_MOST_SCATTERED = 800
+_MOST_STEPS, _N_BINS, _FEWEST_TO_BIN = 7, 4, 16
 
 
 def load_chart(recording: RecordingSummary) -> Message:
@@ -96,3 +101,31 @@ def dot_chart(comparisons: Comparisons, conditions: Sequence[str]) -> list[Messa
             dots = [(shortened(who), load) for who, load in loads.items()][:_MOST_DOTS]
             rows.append({"name": name, "dots": dots, **mean_and_interval(list(loads.values()))})
     return rows
+
+
+def measure_chart(measure: Measure) -> Message | None:
+    """A dot for each block, and a line through the mean load at each value or in each quarter."""
+    if not measure.result.blocks:
+        return None
+    values, loads, _ = np.hstack([np.array(x) for x in measure.people.values()])
+    steps, groups = np.unique(values, return_inverse=True)
+    has_steps = len(steps) <= _MOST_STEPS
+    if not has_steps:
+        groups = np.searchsorted(np.quantile(values, np.arange(1, _N_BINS) / _N_BINS), values)
+    width = float(np.ptp(values))
+
+    def across(value: float) -> float:
+        return round(10 + 80 * float(value - steps[0]) / width, 1) if width else 50.0
+
+    # Equal values are spread sideways, so that their dots do not hide each other.
+    spread = 6.0 * (has_steps and len(steps) < len(values))
+    rows = range(0, len(values), math.ceil(len(values) / _MOST_SCATTERED))
+    means = [(values[groups == x].mean(), loads[groups == x].mean()) for x in np.unique(groups)]
+    is_pooled = len(means) < len(values) and (has_steps or len(values) >= _FEWEST_TO_BIN)
+    is_even = has_steps and np.all(np.diff(steps) > width / 9)
+    ticks = steps if is_even else np.linspace(steps[0], steps[-1], 3)
+    return {
+        "dots": [(across(values[i]) + spread * (i * 0.618 % 1 - 0.5), loads[i]) for i in rows],
+        "means": [(across(x), y) for x, y in means] if is_pooled else [],
+        "ticks": [(across(x), f"{x:.0f}" if abs(x) >= 100 else f"{x:.3g}") for x in ticks],
+    }

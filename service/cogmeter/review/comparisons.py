@@ -20,8 +20,10 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from cogmeter.eeg import Message
+from cogmeter.models.manifest import BlockScore
 from cogmeter.review.summary import LEAST_TESTED_S, RecordingSummary
 from cogmeter.scoring.labels import ScoredWindow
+from cogmeter.scoring.levels import GRADES, grade_of
 
 ALPHA = 0.05
 _FEWEST_PEOPLE = 3
@@ -139,25 +141,28 @@ def mean_and_interval(values: Sequence[float]) -> Message:
 def label_figures(recordings: Sequence[RecordingSummary]) -> Message | None:
     """How well the model told one person's labelled blocks apart, or None if none has ended.
 
-    A block is right if its mean load lies on its label's side of 0.5.
+    Whether a block is right is decided as for the trust. Its label counts as the nearest grade, and
+    accuracy and AUC are of low against high.
     """
     ended = [block for recording in recordings for block in recording.labelled]
     if not ended:
         return None
-    counted = [(x.level > 0.5, x.mean.load) for x in ended if isinstance(x.mean, ScoredWindow)]
-    high, low = ([load for is_high, load in counted if is_high is x] for x in (True, False))
-    n_high_right, n_low_right = sum(x > 0.5 for x in high), sum(x <= 0.5 for x in low)
+    counted = [
+        BlockScore(level=x.level, load=min(x.mean.load, 1.0), session=0)
+        for x in ended
+        if isinstance(x.mean, ScoredWindow)
+    ]
+    grades = {name: [x for x in counted if GRADES[grade_of(x.level)] == name] for name in GRADES}
+    loads = {name: [x.load for x in blocks] for name, blocks in grades.items()}
+    low, high = loads["low"], loads["high"]
     has_both = bool(high and low)
+    recalls = (fmean(x.is_right for x in grades[name]) for name in ("low", "high"))
     return {
-        "low_blocks": len(low),
-        "high_blocks": len(high),
+        **{f"{name}_blocks": len(x) for name, x in loads.items()},
         "not_counted": len(ended) - len(counted),
-        "right": n_high_right + n_low_right,
-        "mean_load_low": fmean(low) if low else None,
-        "mean_load_high": fmean(high) if high else None,
-        "balanced_accuracy": (
-            (n_high_right / len(high) + n_low_right / len(low)) / 2 if has_both else None
-        ),
+        "right": sum(x.is_right for x in counted),
+        **{f"mean_load_{name}": fmean(x) if x else None for name, x in loads.items()},
+        "balanced_accuracy": fmean(recalls) if has_both else None,
         "auc": _share_above(high, low) if has_both else None,
     }
 

@@ -11,12 +11,13 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from itertools import groupby, pairwise
 from statistics import median
+from typing import NamedTuple
 
 from cogmeter.eeg import Marker
 from cogmeter.scoring.labels import SHORTEST_BLOCK_S, LabelRules
-from cogmeter.scoring.levels import LABEL_PREFIX
+from cogmeter.scoring.levels import LABEL_PREFIX, is_rating, level_text, load_of
 
-_SHORTEST_DURATION_S = 1.0
+SHORTEST_DURATION_S = 1.0
 """Some formats give every marker the duration of one sample, which is no span."""
 _FEWEST_STIMULI = 5
 _STIMULUS_LASTS_S = 8.0
@@ -31,26 +32,48 @@ _ARTEFACT_MARK = re.compile("BAD[_ ]")
 _ENDING_LABELS = (f"{LABEL_PREFIX}none", f"{LABEL_PREFIX}undo")
 
 
-def undone_markers(markers: Sequence[Marker], rules: LabelRules) -> set[Marker]:
-    """The markers whose labelled blocks a later `label/undo` took back.
+class LabelledSpan(NamedTuple):
+    """The time that a label or a rating covers."""
 
-    An undo takes the open block, or else the last. As it does for the trust, it passes over an
-    earlier block that was too short to count.
+    marker: Marker
+    level: float
+    start_s: float
+    stop_s: float
+    is_undone: bool = False
+
+
+def labelled_spans(markers: Sequence[Marker], rules: LabelRules) -> list[LabelledSpan]:
+    """The labelled blocks in order of time, by the rules of `BlockCollector`.
+
+    A rating reaches back as far as the time has no label, and is void within an open block. An undo
+    takes the open block, or else the last. As it does for the trust, it passes over an earlier
+    block that was too short to count.
     """
-    labelled = [(x, label) for x in markers if (label := rules.label_of(x.text))]
-    stops_s = [*(x.time_s for x, _ in labelled[1:]), math.inf]
-    standing: list[Marker] = []
-    undone, is_last_short = set(), False
-    for (marker, label), stop_s in zip(labelled, stops_s, strict=False):
-        if label in ("low", "high"):
-            if is_last_short:
-                standing.pop()
-            standing.append(marker)
-            is_last_short = stop_s - marker.time_s < SHORTEST_BLOCK_S
-        elif label == "undo" and standing:
-            undone.add(standing.pop())
-            is_last_short = False
-    return undone
+    spans: list[LabelledSpan] = []
+    standing: list[int] = []
+    for marker in markers:
+        if not (label := rules.label_of(marker.text)):
+            continue
+        at_s, load = marker.time_s, load_of(label)
+        if spans and spans[-1].stop_s == math.inf:
+            if is_rating(label):
+                continue
+            spans[-1] = spans[-1]._replace(stop_s=at_s)
+        if load is None:
+            if label == "undo" and standing:
+                index = standing.pop()
+                spans[index] = spans[index]._replace(is_undone=True)
+            continue
+        is_last_standing = standing and standing[-1] == len(spans) - 1
+        if is_last_standing and spans[-1].stop_s - spans[-1].start_s < SHORTEST_BLOCK_S:
+            standing.pop()
+        standing.append(len(spans))
+        if load.last_s is None:
+            spans.append(LabelledSpan(marker, load.level, at_s, math.inf))
+        else:
+            start_s = max(at_s - load.last_s, spans[-1].stop_s if spans else min(at_s, 0.0))
+            spans.append(LabelledSpan(marker, load.level, start_s, at_s))
+    return spans
 
 
 class ConditionTimeline:
@@ -61,7 +84,7 @@ class ConditionTimeline:
     labelled blocks as conditions, and failing those its stimuli. If there are `chosen` texts, from
     `--condition`, these and no others begin a condition. A block that was undone is in none, also
     if `rules` made a label of the user's own marker. Markers must be in order of time; of several
-    at one instant, the last is the latest.
+    at one instant, the last is the latest. A rating counts as a label of the time that it rates.
 
     The attribute `markers` has those that begin a condition, `undone` those that would have, and
     `passed_over` counts the others. `has_own_markers` says that the conditions are neither labels
@@ -74,7 +97,20 @@ class ConditionTimeline:
         chosen: Collection[str] = (),
         rules: LabelRules | None = None,
     ) -> None:
-        self._is_chosen = bool(chosen)
+        self._is_chosen, rules = bool(chosen), rules or LabelRules({})
+        spans = labelled_spans(markers, rules)
+        undone = {x.marker for x in spans if x.is_undone}
+        ratings = {x for x in markers if is_rating(rules.label_of(x.text) or "")}
+        rated = {
+            Marker(x.start_s, LABEL_PREFIX + level_text(x.level), x.stop_s - x.start_s): x.marker
+            for x in spans
+            if x.marker in ratings and x.stop_s - x.start_s >= SHORTEST_DURATION_S
+        }
+        undone |= {x for x, rating in rated.items() if rating in undone}
+        # A rated block may begin at the very instant at which a label ends the one before.
+        markers = sorted(
+            [*(x for x in markers if x not in ratings), *rated], key=lambda x: x.time_s
+        )
         if chosen:
             texts = {text.strip() for text in chosen}
             own = starts = [x for x in markers if x.text.strip() in texts]
@@ -84,7 +120,6 @@ class ConditionTimeline:
             stimuli = _stimulus_texts(others)
             own = [x for x in others if x.text not in stimuli]
             starts = own or labels or others
-        undone = undone_markers(markers, rules or LabelRules({}))
         self.has_own_markers = bool(own)
         self.markers = [x for x in starts if x not in undone]
         self.undone = [x for x in starts if x in undone]
@@ -95,7 +130,7 @@ class ConditionTimeline:
 
     def _stop_s(self, marker: Marker) -> float:
         """When its condition ends, unless another begins before that."""
-        has_duration = marker.duration_s >= _SHORTEST_DURATION_S
+        has_duration = marker.duration_s >= SHORTEST_DURATION_S
         stop_s = marker.time_s + marker.duration_s if has_duration else math.inf
         if not _is_label(marker):
             return stop_s

@@ -1,7 +1,7 @@
 """A recording's workload estimates as a table: one row each, with its marker and its label.
 
 `marker` is the latest marker at or before `t`, `condition` is the one that the report counts the
-estimate in, and `label` is `low` or `high` within a labelled block. The other columns are the
+estimate in, and `label` is the level of the labelled or rated block. The other columns are the
 estimate's fields, and a missing value is an empty cell. The CSV is UTF-8. If a marker is not plain
 ASCII, it begins with a byte order mark, which Excel needs; in R, give `fileEncoding = "UTF-8-BOM"`.
 Text that begins with `=`, `+`, `-` or `@` gets a `'` before it, so that no spreadsheet runs it.
@@ -20,11 +20,12 @@ from cogmeter.eeg import Marker, Message
 from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS, has_load
 from cogmeter.people.report import escape_formula
-from cogmeter.review.conditions import ConditionTimeline, undone_markers
+from cogmeter.review.conditions import ConditionTimeline, labelled_spans
 from cogmeter.review.playback import Playback
 from cogmeter.scoring import feature_stream
 from cogmeter.scoring.feature_stream import feature_columns
 from cogmeter.scoring.labels import LabelRules
+from cogmeter.scoring.levels import level_text
 
 COLUMNS = {
     "seq": "The number of the estimate, from 0.",
@@ -36,13 +37,14 @@ COLUMNS = {
     "trust": "What is known of this model on this wearer: untested, works, weak or fails.",
     "marker": "The text of the latest marker at or before the estimate.",
     "condition": "The condition that a report counts the estimate in.",
-    "label": "low or high within a labelled block.",
+    "label": "Within a labelled or rated block: low, medium, high, or a number from 0 to 1.",
     "quality": "Signal quality from 0 to 1.",
     "baseline": "The share of the baseline that was gathered. Below 1 the estimate is provisional.",
     "reason": "Why the estimate was withheld.",
     "model": "The model that made the estimate.",
     "drift": "How far the zero point is from the baseline. 1 is the distance from low to high.",
     "trust_reason": "Why the trust is what it is.",
+    "grade": "low, medium or high, once the model has told three levels apart on this wearer.",
 }
 """Each column's name and meaning. A reader that keeps a byte order mark spoils only `seq`."""
 
@@ -56,20 +58,15 @@ class MarkerColumns:
         self._times_s = [x.time_s for x in markers]
         self._texts = [None, *(x.text for x in markers)]
         self._conditions = ConditionTimeline(markers, chosen, rules)
-        self._label_times_s: list[float] = []
-        self._labels: list[str | None] = [None]
-        undone = undone_markers(markers, rules)
-        for marker in markers:
-            if label := rules.label_of(marker.text):
-                self._label_times_s.append(marker.time_s)
-                is_block = label in ("low", "high") and marker not in undone
-                self._labels.append(label if is_block else None)
+        self._labelled = [x for x in labelled_spans(markers, rules) if not x.is_undone]
 
     def at(self, t: float) -> Message:
+        index = bisect_right(self._labelled, t, key=lambda x: x.start_s)
+        block = self._labelled[index - 1] if index else None
         return {
             "marker": self._texts[bisect_right(self._times_s, t)],
             "condition": self._conditions.at(t),
-            "label": self._labels[bisect_right(self._label_times_s, t)],
+            "label": level_text(block.level) if block and t < block.stop_s else None,
         }
 
     def row(self, estimate: Message) -> Message:
@@ -100,6 +97,7 @@ def csv_table(playback: Playback, messages: Iterable[Message], chosen: Collectio
     With no workload model, a row for each `features` message. Rows are made as they are read.
     """
     markers, features = playback.recording.markers, playback.pipeline.options.features
+    chosen = chosen or playback.conditions
     has_workload = any(KINDS[x.kind].measures_load for x in playback.pipeline.models)
     if not (has_workload or features):
         raise UserError(

@@ -1,8 +1,10 @@
 """The figures of a report, as its JSON holds them, and the sentences that sum them up.
 
-The JSON (`v` is 1) has `conditions`, `comparisons`, `other_comparisons`, `labels`, `findings`,
-`warnings` and `grouping`, and under `recordings` each file's own conditions, blocks, stretches and
-electrodes. A condition's figures come from its rows of the CSV:
+The JSON (`v` is 1) has `conditions`, `comparisons`, `other_comparisons`, `labels`, `measures`,
+`findings`, `warnings` and `grouping`, and under `recordings` each file's own conditions, blocks,
+stretches and electrodes. A measure has the fields of `Correlation`, and `n` of its `unit`.
+
+A condition's figures come from its rows of the CSV:
 
 - `blocks`: the number of unbroken runs.
 - `seconds`: the number of rows, times the 0.25 s between estimates.
@@ -20,24 +22,27 @@ also have `fixed_baseline`, and `mean_drift`. A recording's `source` is `amplifi
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, geometric_mean
 from typing import NamedTuple
 
 from cogmeter.eeg import Message
 from cogmeter.models.card import printable
 from cogmeter.review.comparisons import Comparisons, label_figures, mean_and_interval
+from cogmeter.review.measures import Measure
 from cogmeter.review.study import Study
 from cogmeter.review.summary import Baseline, RecordingSummary, Run, Tally
 from cogmeter.scoring.events import SPLIT_REASONS
+from cogmeter.scoring.levels import GRADES
 
 FORMAT_VERSION = 1
+MOST_MEASURES = 24
 _MOST_NAMES = 6
 _LONGEST_NAME = 60
 _MUCH_WITHHELD = 0.3
 _STRAY_BASELINE_S = 5.0
 """A baseline that waits for clean signal may run this far into the next condition."""
-_SCALE_OR_RATE = re.compile(r"are multiplied by|where EEG moves by|--rate")
+_SCALE_OR_RATE = re.compile(r"are multiplied by|where EEG moves by|--rate|lie outside the rec")
 """Finds the notes of a reader that put every figure in doubt, if its guess was wrong."""
 
 
@@ -59,7 +64,8 @@ _WITH_OPTIONS = _Remedies(
         "Begin a recording with rest, or name a time of rest in the baseline row of a manifest."
     ),
     no_conditions=(
-        "Mark the start of each condition while you record, or list its times in a manifest."
+        "Mark the start of each condition while you record, or list its times in --events FILE or "
+        "in a manifest."
     ),
     cut_blocks="If it is only an event, give --condition MARKER for each true condition.",
     short_blocks=(
@@ -77,7 +83,13 @@ _IN_CONSOLE = _Remedies(
 )
 
 
-def figures_of(study: Study, comparisons: Comparisons, *, for_console: bool = False) -> Message:
+def figures_of(
+    study: Study,
+    comparisons: Comparisons,
+    measures: Mapping[str, Measure],
+    *,
+    for_console: bool = False,
+) -> Message:
     """Everything that the report says, ready for strict JSON.
 
     `for_console` gives remedies that need no command line.
@@ -100,9 +112,16 @@ def figures_of(study: Study, comparisons: Comparisons, *, for_console: bool = Fa
         "comparisons": comparisons.with_reference(),
         "other_comparisons": comparisons.among_others(),
         "labels": _labels(people),
+        "measures": {
+            name: x.result.as_json() | {"unscored_blocks": x.n_unscored}
+            for name, x in measures.items()
+        },
         "recordings": [_recording(x) for x in study.recordings],
     }
-    figures["findings"] = _findings(figures)
+    figures["findings"] = [
+        *_findings(figures),
+        *(x.result.describe(listed([name])) for name, x in [*measures.items()][:MOST_MEASURES]),
+    ]
     remedies = _IN_CONSOLE if for_console else _WITH_OPTIONS
     figures["warnings"] = [
         *study.warnings,
@@ -203,8 +222,8 @@ def _labels(people: dict[str, list[RecordingSummary]]) -> Message | None:
     own = {who: found for who, x in people.items() if (found := label_figures(x))}
     if len(people) == 1 or not own:
         return next(iter(own.values()), None)
-    rows, counts = own.values(), ("low_blocks", "high_blocks", "not_counted", "right")
-    means = ("mean_load_low", "mean_load_high", "balanced_accuracy", "auc")
+    rows, counts = own.values(), (*(f"{x}_blocks" for x in GRADES), "not_counted", "right")
+    means = (*(f"mean_load_{x}" for x in GRADES), "balanced_accuracy", "auc")
     return {
         **{key: sum(x[key] for x in rows) for key in counts},
         **{key: _mean(rows, key) for key in means},
@@ -342,11 +361,11 @@ def _warnings(
         )
     yield from _baseline_warnings([x for x in scored if x not in unfinished], recordings, remedies)
     yield from _block_warnings(recordings, remedies)
-    if not figures["conditions"]:
+    if not (figures["conditions"] or figures["measures"]):
         has_markers = any(x.marked_points or x.timeline.markers for x in recordings)
         cause = "No estimate lies in a marked block" if has_markers else "There are no markers"
         yield f"{cause}, so there are no conditions to compare. {remedies.no_conditions}"
-    elif not comparisons.conditions and len(unfinished) < len(scored):
+    elif figures["conditions"] and not comparisons.conditions and len(unfinished) < len(scored):
         yield ("No block has enough estimates of its own after the baseline, so none is compared.")
     rows = [*figures["comparisons"], *figures["other_comparisons"]]
     if pairs := [[x["reference"], x["condition"]] for x in rows if x["confounded_with_time"]]:

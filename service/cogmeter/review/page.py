@@ -19,9 +19,17 @@ from statistics import fmean
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.pages import render_page
-from cogmeter.review.charts import dot_chart, load_chart
+from cogmeter.review.charts import dot_chart, load_chart, measure_chart
 from cogmeter.review.comparisons import Comparisons
-from cogmeter.review.figures import clock, figures_of, files_by_note, listed, shortened
+from cogmeter.review.figures import (
+    MOST_MEASURES,
+    clock,
+    figures_of,
+    files_by_note,
+    listed,
+    shortened,
+)
+from cogmeter.review.measures import measures_of
 from cogmeter.review.playback import PlaybackOptions
 from cogmeter.review.study import Study, read_study
 from cogmeter.review.summary import BANDS_HZ, LEAST_TESTED_S, Electrode, RecordingSummary
@@ -30,7 +38,7 @@ from cogmeter.review.summary import BANDS_HZ, LEAST_TESTED_S, Electrode, Recordi
 _MOST_CONDITIONS = 24
 _MOST_CHARTS = 30
 _MOST_RECORDINGS = 500
-_MOST_NOTES = 40
+_MOST_NOTES = 80
 _N_COLOURS = 8
 
 
@@ -52,9 +60,12 @@ def write_report(
     for recording in study.recordings if for_console else ():
         recording.notes = [*filter(None, map(_without_options, recording.notes))]
     comparisons = Comparisons(study.recordings)
-    figures = figures_of(study, comparisons, for_console=for_console)
+    measures = measures_of(study.recordings)
+    figures = figures_of(study, comparisons, measures, for_console=for_console)
     title = Path(files[0]).name if len(files) == 1 else f"{len(study.recordings)} recordings"
-    _write(page_path, _html(title, study, comparisons, figures | {"has_options": not for_console}))
+    plots = {name: measure_chart(x) for name, x in [*measures.items()][:MOST_MEASURES]}
+    shown = figures | {"has_options": not for_console, "plots": plots}
+    _write(page_path, _html(title, study, comparisons, shown))
     if json_path:
         _write(json_path, json.dumps(figures, indent=1, allow_nan=False) + "\n")
     return figures

@@ -40,6 +40,7 @@ from cogmeter.people.person import clean_name
 from cogmeter.people.saving import LearntSaver
 from cogmeter.review import format_1
 from cogmeter.review.conditions import absent_warning
+from cogmeter.review.events import Events, is_label_range, read_events
 from cogmeter.review.recorded_events import Followed, RecordedEvents
 from cogmeter.scoring.events import Start, wearer_alias
 from cogmeter.scoring.feature_options import GivenBands
@@ -70,8 +71,10 @@ class PlaybackOptions:
     baseline_seconds: float | None = None
     window_seconds: float | None = None
     fixed_baseline: bool | None = None
+    events: Any = None
+    """A table of events: a path, in which `{name}` is the recording's, or a `pandas.DataFrame`."""
     labels: Sequence[str] = ()
-    """Each is `MARKER=LEVEL`."""
+    """Each is `MARKER=LEVEL`, or `COLUMN=LOW..HIGH` for a column of `events`."""
     learn: bool | None = None
     mains_hz: int | None = None
     screening: bool = False
@@ -107,6 +110,30 @@ class PlaybackOptions:
             path, self.profile, self.montage, stream=self.stream, rate_hz=self.rate_hz
         )
 
+    @property
+    def levels(self) -> dict[str, str]:
+        return parse_label_rules(x for x in self.labels if not is_label_range(x))
+
+    def add_events(self, recording: Recording) -> Events:
+        """Adds the markers, labels and notes of `events` to a recording.
+
+        Its own markers stay, except those whose text the table has too.
+        """
+        source, events = self.events, Events()
+        if isinstance(source, str | Path):
+            source = Path(str(source).replace("{name}", recording.path.stem))
+        if source is not None:
+            events = read_events(source, recording)
+        ranges = filter(is_label_range, self.labels)
+        if added := [*events.markers, *events.label_markers(LabelRules(self.levels), ranges)]:
+            texts = {x.text for x in events.markers}
+            kept = [x for x in recording.markers if x.text not in texts]
+            if n_replaced := len(recording.markers) - len(kept):
+                events.notes.append(f"The events replace {n_replaced} markers of the same text.")
+            recording.markers = sorted([*kept, *added])
+        recording.notes = (*recording.notes, *events.notes)
+        return events
+
 
 def _as_items(value: Any) -> list[Any]:
     if isinstance(value, Mapping):
@@ -126,8 +153,10 @@ class Playback:
     def __init__(self, path: RecordingSource, options: PlaybackOptions) -> None:
         self._options, self._longest_part_s = options, 0.0
         person = None if options.person is None else clean_name(options.person)
-        levels = parse_label_rules(options.labels)
+        levels = options.levels
         self.recording = recording = options.open(path)
+        self.table = options.add_events(recording)
+        self.conditions = self.table.conditions(LabelRules(levels))
         for note in recording.notes:
             log.warning("%s", printable(note))
         self._events = None if options.ignore_events else RecordedEvents(recording)
@@ -208,7 +237,7 @@ class Playback:
             models=self._is_as_recorded,
             # What a model has learnt holds only for its own features.
             state=self._is_as_recorded and not options.montage and options.window_seconds is None,
-            labels=not (options.labels or self._seen_by),
+            labels=not (options.labels or self._seen_by or self.table.has_labels),
             learning=options.learn is None,
         )
         self.followed: str | None = None

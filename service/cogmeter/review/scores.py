@@ -27,6 +27,7 @@ class Scores(Sequence[Message]):
         self._messages = [x for x in playback.messages() if quality or timing_of(x)]
         self._table = csv_table(playback, self._messages, conditions) if as_csv else None
         self._rows = list(self._table.rows) if self._table else []
+        conditions = conditions or playback.conditions
         self._markers = MarkerColumns(playback.recording.markers, playback.label_rules, conditions)
 
     @overload
@@ -102,7 +103,8 @@ def score(
     **options
         Any other option in `cogmeter score --help`, with `_` for `-`, such as
         `baseline_seconds=20` or `features=True`. An option that can be repeated takes one value or
-        a list. `model` also takes a `Model`, and `label` and `feature_bands` a dict.
+        a list. `model` also takes a `Model`, `label` and `feature_bands` a dict, and `events` a
+        `pandas.DataFrame`.
 
     Returns
     -------

@@ -2,11 +2,15 @@
 
 The daemon's files are grouped by their wearer, or else by the daemon's run. In a manifest, a
 `baseline` row holds for the session's other files too. The files' markers are then the conditions
-if there are two kinds or more, and otherwise the manifest's labels are. A session that cannot be
-scored is left out, and named.
+if there are two kinds or more, and otherwise the manifest's labels are. The text of a table of
+events wins over both. A session that cannot be scored is left out, and named.
+
+A file's table is `--events`, or else the one that the manifest's column `events` names. Failing
+those, each file of a study takes the table beside it.
 """
 
 import logging
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,16 +21,25 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.models.manifest import Manifest
 from cogmeter.review.conditions import ConditionTimeline, absent_warning
+from cogmeter.review.events import Events, ValuedSpan, events_beside, read_events
 from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.review.summary import RecordingSummary
 from cogmeter.review.wearers import group_by_wearer
 from cogmeter.scoring.pipeline import rounded_window_s
 from cogmeter.sources.recordings import Recording
+from cogmeter.sources.recordings.bids_sidecars import events_sidecar
+from cogmeter.sources.recordings.event_columns import Column, Columns
+from cogmeter.sources.recordings.mne_formats import MNE_ENDINGS
+from cogmeter.sources.recordings.recording import rate_stretch
+from cogmeter.sources.recordings.text_table import is_missing, is_number
 from cogmeter.textfile import encoding_of
-from cogmeter.training.datasets.manifest import BASELINE, Row, read_manifest
+from cogmeter.training.datasets.manifest import BASELINE, Row, label_numbers, read_manifest
 
 log = logging.getLogger(__name__)
+
+_MOST_NUMERIC_CONDITIONS = 6
+"""Numeric labels with more values than this are only a measure."""
 
 
 @dataclass
@@ -48,6 +61,16 @@ class _Session:
     person: str
     paths: list[Path]
     rows: list[Row] = field(default_factory=list)
+    values: dict[str, dict[int, float]] = field(default_factory=dict)
+    """The manifest's numbers, by column and line."""
+    has_condition_labels: bool = True
+    notes: list[str] = field(default_factory=list)
+    tables: dict[Path, Path] = field(default_factory=dict)
+    """The table of events that was found for each file."""
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(x.label for x in self.rows if x.label not in ("", BASELINE)))
 
     @property
     def baseline(self) -> Row | None:
@@ -63,6 +86,14 @@ def read_study(
     """
     sessions, grouping = _sessions(files, options.person)
     study, errors = Study(grouping=grouping), []
+    paths = [path for session in sessions for path in session.paths]
+    if options.events is None:
+        _find_tables(sessions, is_study=len(paths) > 1 or bool(sessions[0].rows))
+    elif len(paths) > 1 and "{name}" not in str(options.events):
+        study.warnings.append(
+            f"All {len(paths)} recordings get the same events. If each has its own, write {{name}} "
+            "for the recording's name, as in --events 'logs/{name}.csv'."
+        )
     for number, session in enumerate(sessions, start=1):
         if len(sessions) > 1:
             log.info("Scoring %s (%d of %d).", session.paths[0].name, number, len(sessions))
@@ -87,9 +118,10 @@ def read_study(
 
 
 def _sessions(files: Sequence[Path], person: str | None) -> tuple[list[_Session], str | None]:
-    paths = [Path(x).expanduser() for x in files]
+    paths = [found for x in files for found in _files_in(Path(x).expanduser())]
     manifests = [x for x in paths if _is_manifest(x)]
-    recordings = [x for x in paths if x not in manifests]
+    tables = {events_beside(x) for x in paths if x.name}
+    recordings = [x for x in paths if x not in manifests and x not in tables]
     groups, grouping = group_by_wearer(recordings)
     stems = [group[0].stem for group in groups]
     sessions = [
@@ -101,10 +133,13 @@ def _sessions(files: Sequence[Path], person: str | None) -> tuple[list[_Session]
         grouping = "--person makes all the files one person’s."
     for path in manifests:
         listed: dict[tuple[str, str], _Session] = {}
-        for row in read_manifest(path):
+        for row in (all_rows := read_manifest(path)):
             session = listed.setdefault((row.subject, row.session), _Session(row.subject, []))
             session.rows.append(row)
+        values, has_condition_labels, notes = _manifest_measures(path, all_rows)
         for session in listed.values():
+            session.values, session.notes = values, [*notes]
+            session.has_condition_labels = has_condition_labels
             rows = [*filter(None, [session.baseline]), *session.rows]
             session.paths = list(dict.fromkeys(row.path for row in rows))
         sessions += listed.values()
@@ -119,6 +154,57 @@ def _sessions(files: Sequence[Path], person: str | None) -> tuple[list[_Session]
             )
         seen.add(path.resolve())
     return sessions, grouping if recordings and len(seen) > 1 else None
+
+
+def _files_in(path: Path) -> list[Path]:
+    """A folder stands for its manifest.csv, or else its recordings, unless it is BIDS or EGI's."""
+    if not path.is_dir() or path.suffix.lower() == ".mff":
+        return [path]
+    if _is_manifest(manifest := path / "manifest.csv"):
+        return [manifest]
+    endings = (*MNE_ENDINGS, ".xdf")
+    return sorted(x for x in path.glob("[!.]*") if x.name.lower().endswith(endings)) or [path]
+
+
+def _find_tables(sessions: Sequence[_Session], *, is_study: bool) -> None:
+    for session in sessions:
+        for path in session.paths:
+            named = list(
+                dict.fromkeys(x.events for x in session.rows if x.path == path and x.events)
+            )
+            if len(named) > 1:
+                raise UserError(f"the manifest gives {path.name} two tables of events. Give one.")
+            beside = None if named or not path.name else events_beside(path)
+            if beside and not is_study:
+                session.notes.append(
+                    f"{beside.name} is not used. To use it, add --events {beside}."
+                )
+                log.warning("%s", session.notes[-1])
+            elif table := beside or next(iter(named), None):
+                session.tables[path] = table
+
+
+def _manifest_measures(
+    path: Path, rows: Sequence[Row]
+) -> tuple[dict[str, dict[int, float]], bool, list[str]]:
+    """Its numbers by column and line, whether its labels can be conditions, and notes."""
+    rows = [x for x in rows if x.label != BASELINE]
+    lines, values = [x.line for x in rows], {}
+    labels = {x.label for x in rows if not is_missing(x.label)}
+    numbers = label_numbers(labels)
+    if numbers:
+        values["label"] = {x.line: numbers[x.label] for x in rows if x.label in numbers}
+    names = dict.fromkeys(name for x in rows for name in x.others)
+    cells = {name: [x.others.get(name, "") for x in rows] for name in names}
+    columns = [Column(name, ["" if is_missing(x) else x for x in cells[name]]) for name in names]
+    table = Columns(path.name, columns, lines, [])
+    for column in columns:
+        if (found := table.measure(column)) is not None:
+            pairs = zip(lines, found.tolist(), strict=True)
+            values[column.name] = {line: x for line, x in pairs if not math.isnan(x)}
+    if unused := [x for x in names if x not in values]:
+        table.notes.append(f"These columns of {path.name} are not used: {', '.join(unused)}.")
+    return values, not numbers or len(labels) <= _MOST_NUMERIC_CONDITIONS, table.notes
 
 
 def _is_manifest(path: Path) -> bool:
@@ -138,14 +224,15 @@ def _is_manifest(path: Path) -> bool:
 def _summaries(
     session: _Session, options: PlaybackOptions, chosen: Sequence[str], models: dict[str, Manifest]
 ) -> Iterator[RecordingSummary]:
-    baseline, start_s, notes = session.baseline, 0.0, []
+    baseline, start_s, notes = session.baseline, 0.0, [*session.notes]
     if baseline:
         start_s = baseline.start_s or 0.0
         if options.baseline_seconds is None:
             stop_s = baseline.stop_s or options.open(baseline.path).duration_s
             options = replace(options, baseline_seconds=stop_s - start_s)
             notes.append(f"The manifest’s baseline gives --baseline-seconds {stop_s - start_s:g}.")
-    playback = Playback(session.paths[0], options)
+    own = [replace(options, events=session.tables.get(x, options.events)) for x in session.paths]
+    playback = Playback(session.paths[0], own[0])
     pipeline, fixed = playback.pipeline, FixedBaseline(playback.pipeline)
     workload = [x for x in pipeline.models if KINDS[x.kind].measures_load]
     if not workload:
@@ -158,14 +245,14 @@ def _summaries(
     models[workload[0].name] = workload[0].manifest
 
     recordings = [playback.recording, *map(options.open, session.paths[1:])]
+    tables = [playback.table, *map(PlaybackOptions.add_events, own[1:], recordings[1:])]
+    chosen = chosen or [text for x in tables for text in x.conditions(playback.label_rules)]
     timelines = [ConditionTimeline(x.markers, chosen) for x in recordings]
     texts = {marker.text for x in timelines if x.has_own_markers for marker in x.markers}
     has_markers = len(texts) >= (1 if chosen else 2)
-    uses_rows = not has_markers and any(row.label not in ("", BASELINE) for row in session.rows)
-    if session.rows:
-        source = "the manifest's labels" if uses_rows else "the file's markers"
-        notes.append(f"The conditions are {source}.")
-    for recording in recordings:
+    uses_rows = not has_markers and session.has_condition_labels and bool(session.labels)
+    notes += _conditions_note(session, tables, uses_rows)
+    for recording, table in zip(recordings, tables, strict=True):
         markers = _labelled_spans(session, recording) if uses_rows else recording.markers
         summary = RecordingSummary(
             recording,
@@ -177,6 +264,7 @@ def _summaries(
         )
         summary.has_named_baseline = baseline is not None
         summary.notes += notes
+        _add_measures(summary, session, recording, table, uses_rows)
         summary.splits = playback.splits if recording is playback.recording else ()
         if recording is playback.recording and not start_s:
             summary.read(playback.messages(), pipeline, fixed)
@@ -204,6 +292,51 @@ def _summaries(
             )
         models.update({x.name: x.manifest for x in pipeline.models if x.name in summary.models})
         yield summary
+
+
+def _conditions_note(session: _Session, tables: Sequence[Events], uses_rows: bool) -> list[str]:
+    if uses_rows:
+        return ["The conditions are the manifest's labels."]
+    has_text = any(x.markers for x in tables)
+    notes = ["The conditions are the file's markers."] if session.rows and not has_text else []
+    if session.labels and "label" not in session.values:
+        notes.append(
+            "The manifest's labels are not used. To make them the conditions, give --condition "
+            "for each."
+        )
+    return notes
+
+
+def _add_measures(
+    summary: RecordingSummary,
+    session: _Session,
+    recording: Recording,
+    table: Events,
+    uses_rows: bool,
+) -> None:
+    """From the manifest, a BIDS sidecar and the table of events. Of one name, the last counts."""
+    rows = [x for x in session.rows if recording.path.is_relative_to(x.path)]
+    for name, values in session.values.items():
+        # Low and high as conditions have their own test.
+        is_graded = len(set(values.values())) > 2 or any(map(is_number, session.labels))
+        if name != "label" or is_graded or not uses_rows:
+            summary.measures[name] = sorted(
+                ValuedSpan(x.start_s or 0.0, x.stop_s or recording.duration_s, values[x.line])
+                for x in rows
+                if x.line in values
+            )
+    if sidecar := events_sidecar(recording.path):
+        try:
+            found, k = read_events(sidecar, recording, is_sidecar=True), rate_stretch(recording)
+        except UserError as error:
+            summary.notes.append(f"events.tsv gives no measures: {error}")
+        else:
+            summary.notes += found.notes
+            for name, spans in found.measures.items():
+                summary.measures[name] = [ValuedSpan(a * k, b * k, x) for a, b, x in spans]
+    if twice := [x for x in table.measures if x in session.values]:
+        summary.notes.append(f"The manifest's {', '.join(twice)} gives way to that of the events.")
+    summary.measures |= table.measures
 
 
 def _labelled_spans(session: _Session, recording: Recording) -> list[Marker]:

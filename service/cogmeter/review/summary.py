@@ -3,6 +3,7 @@
 import heapq
 import math
 import re
+from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -14,11 +15,13 @@ from cogmeter.dsp.filters import HOP_S, HOPS_PER_SECOND, WORKING_RATE_HZ, bandwi
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message
 from cogmeter.kinds import KINDS, has_load
-from cogmeter.review.conditions import ConditionTimeline, undone_markers
+from cogmeter.review.conditions import ConditionTimeline, labelled_spans
+from cogmeter.review.events import ValuedSpan
 from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.review.wearers import origin_of
 from cogmeter.scoring import events
 from cogmeter.scoring.labels import UNDONE, BlockCollector, EndedBlock, LabelRules, ScoredWindow
+from cogmeter.scoring.levels import grade_of, load_of
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.scoring.trust import Trust
 from cogmeter.sources.recordings import Recording
@@ -169,8 +172,9 @@ class Electrode(NamedTuple):
 class RecordingSummary:
     """What the report says of one recording, for the first workload model that runs.
 
-    Only its lists of blocks grow, and they grow with the markers. `window_s` is the model's: `read`
-    follows a later model, unless `is_window_fixed`. What is named `fixed` is on the fixed baseline.
+    Only its lists of blocks grow, with the markers, and the loads if there are `measures`.
+    `window_s` is the model's: `read` follows a later model, unless `is_window_fixed`. What is named
+    `fixed` is on the fixed baseline.
     """
 
     def __init__(
@@ -220,8 +224,15 @@ class RecordingSummary:
         self._usable: defaultdict[str, float] = defaultdict(float)
         self._faults: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._labels = [(x.time_s, y) for x in recording.markers if (y := rules.label_of(x.text))]
-        self._uncounted = {x.time_s: UNDONE for x in undone_markers(recording.markers, rules)}
+        spans = labelled_spans(recording.markers, rules)
+        self._uncounted = {x.start_s: UNDONE for x in spans if x.is_undone}
         """Why some labelled blocks do not count, by the time at which each began."""
+        self._undone_ratings_s = [
+            x.stop_s for x in spans if x.is_undone and x.stop_s == x.marker[0]
+        ]
+        self.measures: dict[str, list[ValuedSpan]] = {}
+        self.labels = [ValuedSpan(x.start_s, x.stop_s, x.level) for x in spans if not x.is_undone]
+        self.scored_times_s, self.scored_loads = array("d"), array("d")
         self._collector = BlockCollector(window_s, HOPS_PER_SECOND)
 
     def read(self, messages: Iterable[Message], pipeline: Pipeline, fixed: FixedBaseline) -> None:
@@ -230,6 +241,8 @@ class RecordingSummary:
         The messages must be made as they are read, from chunks no longer than
         `Pipeline.recent_hops`.
         """
+        starts_s = (x.start_s for spans in self.measures.values() for x in spans)
+        self.marked_points |= set(map(self._point_at, starts_s))
         for time_s, label in self._labels:
             self._collector.label(time_s, label)
         pipeline.listeners += (self._on_change,)
@@ -268,8 +281,8 @@ class RecordingSummary:
 
     def is_restful(self, condition: str) -> bool:
         """Whether the condition's label, or else its name, says that it is low load."""
-        if (label := self._rules.label_of(condition)) in ("low", "high"):
-            return label == "low"
+        if load := load_of(self._rules.label_of(condition) or "none"):
+            return grade_of(load.level) == 0
         return bool(_RESTFUL.search(condition.casefold()))
 
     @property
@@ -354,6 +367,9 @@ class RecordingSummary:
             if condition is not None and is_scored:
                 self.baselines[-1].conditions[condition] += 1
         if is_scored:
+            if self.measures or self.labels:
+                self.scored_times_s.append(t)
+                self.scored_loads.append(estimate["load"])
             self._collector.add(t, ScoredWindow(estimate["load"], 0.0, None))
 
     def _end_block(self) -> None:
@@ -375,4 +391,7 @@ class RecordingSummary:
         for event in self._collector.advance(time_s):
             if isinstance(event, EndedBlock):
                 mean = self._uncounted.get(event.start_s, event.mean)
+                stop_s = event.start_s + event.seconds
+                if any(math.isclose(stop_s, x) for x in self._undone_ratings_s):
+                    mean = UNDONE
                 self.labelled.append(event._replace(mean=mean))

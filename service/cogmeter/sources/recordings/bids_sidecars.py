@@ -84,6 +84,12 @@ def read_sidecars(path: Path, description: StreamDescription) -> Sidecars:
     return sidecars
 
 
+def events_sidecar(path: Path) -> Path | None:
+    """The events.tsv of a recording in a BIDS dataset."""
+    found = _applicable(path, "events.tsv") if _RECORDING.fullmatch(path.name) else []
+    return found[-1] if found else None
+
+
 @contextmanager
 def _noting_failure(name: str, notes: list[str]) -> Iterator[None]:
     try:

@@ -39,6 +39,7 @@ from cogmeter.errors import UserError
 from cogmeter.sources.channel_plan import ChannelPlan, plan_channels
 from cogmeter.sources.profiles import MarkerRules, Profile, load_profile, match_profile
 from cogmeter.sources.recordings.bids_sidecars import recording_in
+from cogmeter.sources.recordings.event_columns import is_events_table
 from cogmeter.sources.recordings.mne_formats import MNE_ENDINGS, RAW_PATH, from_raw, read_with_mne
 from cogmeter.sources.recordings.pauses import find_pauses, pause_notes
 from cogmeter.sources.recordings.samples import RawFile, check_bounds, check_marker_rate
@@ -232,6 +233,12 @@ def recorded_changes(
     return file.changes, plan.convert_all, file.description.channel_count
 
 
+def rate_stretch(recording: Recording) -> float:
+    """What times on the file's declared rate must be multiplied by, to stay with their samples."""
+    declared_hz = recording._file.declared_rate_hz  # noqa: SLF001 (kept out of the public class)
+    return declared_hz / recording.info.rate_hz if declared_hz else 1.0
+
+
 def is_of_replay(recording: Recording) -> bool:
     """Whether another program, such as LabRecorder, recorded it from `cogmeter replay`."""
     return recording._file.description.source_id.startswith("cogmeter-replay:")  # noqa: SLF001
@@ -343,6 +350,11 @@ def read_file(
     elif name.endswith(MNE_ENDINGS):
         file = _with_rate_note(read_with_mne(path, rate_hz), rate_hz)
     elif is_text:
+        if is_events_table(path):
+            raise UserError(
+                f"{path} is a table of events, and holds no EEG. Give it beside its recording: "
+                f"cogmeter report RECORDING --events {path.name} -o report.html"
+            )
         file = read_text_export(path, named.name if named else profile, rate_hz)
     else:
         raise _unknown_format(path)

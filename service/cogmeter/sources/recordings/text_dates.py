@@ -63,7 +63,7 @@ class DateReader:
         """The first date as days since 1970, for each order of its parts that is still possible."""
         self._midnight_s = 0.0
         self._latest_s = 0.0
-        self._has_zone = False
+        self.has_zone = False
 
     def seconds(self, cell: str) -> float | None:
         """Read the next cell, or return None if it is not a time.
@@ -80,7 +80,7 @@ class DateReader:
         time_s = hours * 3600 + int(minute) * 60 + float(f"{second or 0}.{part or 0}")
         if sign:
             time_s -= int(f"{sign}1") * (int(zone_hours) * 3600 + int(zone_minutes or 0) * 60)
-        self._has_zone |= bool(sign or utc)
+        self.has_zone |= bool(sign or utc)
         if day is None:
             # Jitter may cross midnight in both directions.
             self._midnight_s += wrap_s * (self._latest_s - time_s > wrap_s / 2)
@@ -103,8 +103,12 @@ class DateReader:
 
     def unix_zero_s(self) -> float | None:
         """The Unix time from which `seconds` counts, or None if the date is absent or ambiguous."""
-        days = set(self._first_days.values())
-        return float(_DAY_S * days.pop()) if len(days) == 1 else None
+        zeros_s = self.possible_zeros_s()
+        return zeros_s[0] if len(zeros_s) == 1 else None
+
+    def possible_zeros_s(self) -> list[float]:
+        """`unix_zero_s` by each way to read the date."""
+        return [float(_DAY_S * x) for x in dict.fromkeys(self._first_days.values())]
 
     def notes(self) -> list[str]:
         """What was assumed about the date, once all rows are read."""
@@ -115,7 +119,7 @@ class DateReader:
                 f"The date {self._first_date} can be read in more than one way, so estimates have "
                 "no time of day. To give them one, write the dates as YYYY-MM-DD."
             ]
-        return [] if self._has_zone else ["Its timestamps give no offset from UTC; UTC is assumed."]
+        return [] if self.has_zone else ["Its timestamps give no offset from UTC; UTC is assumed."]
 
 
 def _readings(text: str) -> dict[str, int]:

@@ -1,9 +1,10 @@
 """Reads a training manifest, a CSV file of labelled spans, and orders its labels.
 
 Labels are put in lower case, and `event` keeps its case. Subjects or sessions that differ only in
-case are the same. A path may have backslashes, and another case if only one file fits. Other
-columns, and rows that start with `#`, are notes, but a near miss such as `events` is an error. So
-is `1,250` among decimal points, or `1.250` among decimal commas, since it can be read two ways.
+case are the same. A path may have backslashes, and another case if only one file fits. Rows
+that start with `#` are notes. Other columns are for a report, but a near miss such as `subjcet` is
+an error, and so is a column `events` that names no tables. So is
+`1,250` among decimal points, or `1.250` among decimal commas, since it can be read two ways.
 """
 
 import csv
@@ -12,16 +13,19 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path, PureWindowsPath
 
 from cogmeter.errors import UserError
+from cogmeter.scoring.levels import NAMED_LEVELS
+from cogmeter.sources.recordings.text_table import number_in
 from cogmeter.textfile import read_text
 
 BASELINE = "baseline"
 _COLUMNS = ("path", "subject", "session", "label", "start", "stop")
-_EVENT = "event"
+_EVENT, _EVENTS = "event", "events"
+_TABLE = re.compile(r"\.(csv|tsv|txt)\b", re.IGNORECASE)
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 50
 _SECONDS = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:s|secs?|seconds)?")
@@ -42,6 +46,10 @@ class Row:
     event: str
     """A marker's text, in its own case."""
     line: int
+    events: Path | None = None
+    """The recording's table of events."""
+    others: dict[str, str] = field(default_factory=dict, compare=False)
+    """The cells of the other columns, by their names as typed."""
 
 
 def read_manifest(path: str | Path) -> list[Row]:
@@ -78,7 +86,10 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     known = (*_COLUMNS, _EVENT)
     absent = [name for name in known if name not in names]
     # Other columns are the user's notes, unless they look like a slip for one that is absent.
-    for name in (name for name in names if name not in known):
+    place = names.index(_EVENTS) if _EVENTS in names else len(names)
+    below = (x for line in lines[number:] for x in line.split(delimiter)[place:])
+    has_tables = any(map(_TABLE.search, below))
+    for name in (x for x in names if x not in known and not (x == _EVENTS and has_tables)):
         if near := get_close_matches(name, absent, n=1, cutoff=0.75):
             raise UserError(
                 f"{path}, line {number}: there is a column {name!r} and no column {near[0]}. "
@@ -105,6 +116,9 @@ def _records(
     """Each row's cells by name, under the number of its line."""
     body = io.StringIO("\n".join(lines[header_line:]))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    header = next(csv.reader([lines[header_line - 1]], delimiter=delimiter, skipinitialspace=True))
+    typed_names = {_column_name(x): x.strip() for x in header}
+    keys = [x if x in (*_COLUMNS, _EVENT, _EVENTS) else typed_names.get(x, x) for x in names]
     width = max(index for index, name in enumerate(names) if name) + 1
     records, line = {}, header_line + 1
     try:
@@ -114,7 +128,7 @@ def _records(
             if any(cells) and not is_header and not cells[0].startswith("#"):
                 if any(cells[width:]):
                     raise csv.Error(f"it has {len(cells)} cells and there are {width} columns")
-                record = dict(zip(names, cells + [""] * width, strict=False))
+                record = dict(zip(keys, cells + [""] * width, strict=False))
                 if any("\n" in record.get(name, "") for name in (*_COLUMNS, _EVENT)):
                     raise csv.Error("a cell runs on to the next line")
                 records[line] = record
@@ -155,6 +169,8 @@ def _row(cells: dict[str, str], folder: Path, line: int, mark: str) -> Row:
         stop_s=stop_s,
         event=cells.get(_EVENT, ""),
         line=line,
+        events=_locate(folder, cells[_EVENTS]) if cells.get(_EVENTS) else None,
+        others={k: x for k, x in cells.items() if k and k not in (*_COLUMNS, _EVENT, _EVENTS)},
     )
 
 
@@ -233,6 +249,17 @@ _RANKS = {
 def as_names(names: Sequence[str]) -> tuple[str, ...]:
     """Reads an option that holds several names: a list, or one string with commas."""
     return tuple(x.strip() for x in names.split(",")) if isinstance(names, str) else tuple(names)
+
+
+def label_numbers(labels: Iterable[str]) -> dict[str, float]:
+    """Each label's number, or nothing unless all have one.
+
+    Among numbers from 0 to 1, `low`, `medium` and `high` are 0, 0.5 and 1.
+    """
+    numbers = {x: NAMED_LEVELS.get(x, number_in(x[:50])) for x in labels}
+    if any(x in NAMED_LEVELS for x in numbers):
+        return numbers if all(0 <= x <= 1 for x in numbers.values()) else {}
+    return numbers if all(map(math.isfinite, numbers.values())) else {}
 
 
 def order_levels(labels: Iterable[str], given: Sequence[str] | None = None) -> tuple[str, ...]:
