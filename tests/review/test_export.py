@@ -45,6 +45,7 @@ def csv_of(times_s, markers, levels=()):
     playback = SimpleNamespace(
         recording=SimpleNamespace(markers=[Marker(*x) for x in markers]),
         pipeline=Pipeline([shipped()]),
+        conditions=(),
         label_rules=LabelRules(dict(levels)),
     )
     write_csv(csv_table(playback, messages, ()), out := io.BytesIO())

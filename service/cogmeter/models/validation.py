@@ -47,6 +47,8 @@ class Validation(BaseModel):
     calibration_error: float | None = None
     withheld: float | None = None
     p_value: float | None = None
+    correlation: float | None = None
+    """Of ranks, between the blocks' loads and their labels, where those are numbers."""
     counted_from_s: float | None = None
     """How far into each block the estimates began to count. None if blocks were played singly."""
     verdict: Verdict | None = None

@@ -7,6 +7,7 @@ latest `.stopped`, of the columns that most rows fill.
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -135,14 +136,15 @@ def read_events(source: Any, recording: Recording, *, is_sidecar: bool = False) 
         spans = (ValuedSpan(*map(float, (starts_s[i], stops_s[i], values[i]))) for i in rows)
         events.measures[name] = sorted(x for x in spans if not math.isnan(x.value))
     if naming and not is_sidecar:
+        texts = _with_one_spelling(naming, table)
         events.markers = sorted(
-            Marker(float(starts_s[i]), naming.cells[i][:MAX_MARKER_CHARACTERS], float(lengths_s[i]))
+            Marker(float(starts_s[i]), texts[i][:MAX_MARKER_CHARACTERS], float(lengths_s[i]))
             for i in rows
-            if naming.cells[i]
+            if texts[i]
         )
     parts = [
         f"The conditions are the column {naming.name}." if events.markers and naming else "",
-        f"The measures are {_names(measures)}." if measures else "",
+        f"The measures for a report are {_names(measures)}." if measures else "",
         f"These columns are not used: {_names(unused)}." if unused else "",
     ]
     if np.all(lengths_s[rows] < SHORTEST_DURATION_S) and (measures or events.markers):
@@ -154,6 +156,18 @@ def read_events(source: Any, recording: Recording, *, is_sidecar: bool = False) 
         events.notes += [f"In events.tsv: {about}" if is_sidecar else about, *table.notes]
     events.notes = list(dict.fromkeys(events.notes))
     return events
+
+
+def _with_one_spelling(column: Column, table: Columns) -> list[str]:
+    """`Easy` and `easy.` count as `easy`. Short codes, such as `A` and `a`, stay apart."""
+    usual: dict[str, str] = {}
+    spellings = {
+        x: usual.setdefault(x.casefold().removesuffix(".") if len(x) > 2 else x, x)
+        for x, _ in Counter(column.cells).most_common()
+    }
+    if changed := [f"{x!r} as {y!r}" for x, y in spellings.items() if x != y]:
+        table.notes.append(f"The column {column.name} is read with {_names(changed)}.")
+    return [spellings[x] for x in column.cells]
 
 
 def _times(table: Columns, recording: Recording) -> tuple[Floats, Floats]:
@@ -190,10 +204,11 @@ def _check_durations(
     given_s, steps_s = lengths_s[lengths_s > 0], np.diff(np.unique(starts_s[np.isfinite(starts_s)]))
     if not 0 < len(steps_s) < 2 * len(given_s):
         return
-    if (usual_s := np.median(given_s)) > max(100 * np.median(steps_s), recording.duration_s / 2):
+    usual_s, step_s = float(np.median(given_s)), float(np.median(steps_s))
+    if usual_s > max(100 * step_s, recording.duration_s / 2):
         raise UserError(
             f"The durations in {table.name} are about {usual_s:g}, and the onsets are "
-            f"{np.median(steps_s):g} s apart, so the durations seem to be milliseconds. Give "
+            f"{step_s:g} s apart, so the durations seem to be milliseconds. Give "
             "seconds, or name the column duration_ms."
         )
 

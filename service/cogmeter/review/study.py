@@ -257,7 +257,8 @@ def _summaries(
         summary = RecordingSummary(
             recording,
             session.person,
-            ConditionTimeline(markers, chosen, playback.label_rules),
+            # A manifest's rows are conditions beyond doubt, however short or frequent they are.
+            ConditionTimeline(markers, chosen or session.labels * uses_rows, playback.label_rules),
             playback.label_rules,
             window_s,
             is_window_fixed=bool(playback.window_seconds),

@@ -53,19 +53,27 @@ def cannot_validate(examples: Examples) -> str:
 
 def _validation(plan: FoldPlan, result: Result) -> Validation:
     verdicts = [person.verdict for person in result.people.values()]
+    correlation = result.correlation.correlation if result.correlation else None
     return Validation(
         split=plan.strategy.split,
         folds=len(plan.folds),
         people=len(set(result.predictions.person)),
         **{name: round(value, 3) for name, value in result.figures._asdict().items()},
         p_value=round(result.chance.p_value, 4),
+        correlation=None if correlation is None else round(correlation, 3),
         counted_from_s=COUNTED_FROM_S if result.predictions.is_ordered else None,
         verdict=verdicts[0] if len(verdicts) == 1 else None,
     )
 
 
 def conclusion(result: Result) -> str:
-    """The card's sentence: one person's verdict, or for which of several the model failed."""
+    """The card's sentences: how the load follows numeric labels, and the verdict."""
+    correlation = [result.correlation.describe("the label")] if result.correlation else []
+    return " ".join([*correlation, _verdict_sentence(result)])
+
+
+def _verdict_sentence(result: Result) -> str:
+    """One person's verdict, or for which of several the model failed."""
     figures = f"balanced accuracy {result.figures.balanced_accuracy:.2f}, "
     figures += f"AUC {result.figures.auc:.2f}"
     if len(result.people) == 1:
@@ -135,7 +143,7 @@ def train(
         Whether a personal model is also fitted on the other people, who get half of the weight.
     classes
         The labels to use, from the lowest load to the highest. By default all, in the order that
-        their names imply.
+        their names imply. Without it, three or more numeric labels are an amount of load.
     channels
         Use only these electrodes, as if the device had no others.
     profile, montage, stream, rate_hz
@@ -271,7 +279,7 @@ def _notes(
     given: Sequence[str], fitted: Fitted, people: _People, target: Target | None
 ) -> list[str]:
     notes = [given] if isinstance(given, str) else [*given]
-    notes += [*fitted.notes, *people.own.confounds().warnings]
+    notes += [*people.dataset.describe_labels(), *fitted.notes, *people.own.confounds().warnings]
     if people.subject is not None and len(people.dataset.subjects) > 1:
         notes.append(f"The recordings of {people.own.subjects[0]} weigh as much as all the others.")
     if target:
@@ -313,7 +321,10 @@ def _validate(
     for layout, trainer, own in zip(layouts, trainers, examples, strict=True):
         title = f"Validating the layout {layout}"
         table, thresholds, _ = trainer.cross_validate(own, plan, n_jobs, thresholds, title)
-        result = assess(table, dataset.confounds(), is_personal=own.person is not None)
+        is_personal = own.person is not None
+        result = assess(
+            table, dataset.confounds(), is_personal=is_personal, amounts=dataset.amounts
+        )
         entries[layout] = _validation(plan, result).as_entry()
         entries.setdefault("conclusion", printable(conclusion(result)).strip())
     return entries

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import string
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,6 +29,10 @@ _HEAD_LINES = 50
 _TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _LONGEST_SAMPLE_S = 0.02
+_PLAIN_CHARACTERS = {0x2212: "-", 0xA0: " "} | {
+    ord(x) + 0xFEE0: x for x in string.ascii_letters + string.digits + ".:-"
+}
+"""For a typeset minus, a space that does not break, and the full-width forms of East Asia."""
 
 
 class Column(NamedTuple):
@@ -100,7 +105,7 @@ def read_columns(source: Any) -> Columns:
         name, text = "the table of events", frame.assign(**spans).to_csv(index=False)
     else:
         raise UserError(f"events is a {type(source).__name__}. Give a path or a DataFrame.")
-    lines = text.replace("\u2212", "-").replace("\u00a0", " ").split("\n")
+    lines = text.translate(_PLAIN_CHARACTERS).split("\n")
     if not (header := _find_header(lines, ONSET) or _find_header(lines, OTHER_ONSETS)):
         first = next((x for x in lines if x.strip()), "")[:80]
         raise UserError(

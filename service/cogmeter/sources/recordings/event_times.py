@@ -32,6 +32,7 @@ def times_s(table: Columns, column: Column, unit_s: float, recording: Recording)
     """(n_rows,): seconds from the first sample, from seconds, Unix times or clock times."""
     elapsed_s = spans_s(table, column, unit_s)
     filled = [x for x in column.cells if x]
+    readings: dict[str, Floats]
     if 2 * sum(map(is_time, filled)) <= len(filled):
         if not np.any(elapsed_s > _EARLIEST_UNIX_S):
             return elapsed_s

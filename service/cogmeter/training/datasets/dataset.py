@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cogmeter.dsp.filters import HOP_S, bandwidth_hz
+from cogmeter.eeg import Floats
 from cogmeter.errors import UserError
 from cogmeter.features.extractor import Features
 from cogmeter.features.windows import FIRST_WINDOW_HOPS
@@ -68,6 +69,15 @@ class Dataset(ABC):
         return [block for session in self.sessions for block in session.blocks]
 
     @property
+    def amounts(self) -> Floats | None:
+        """(n_blocks,): each block's label on any rising scale, where the labels are numbers."""
+        return None
+
+    def describe_labels(self) -> list[str]:
+        """Sentences for a card or a method, if the labels are not simply the classes."""
+        return []
+
+    @property
     def events(self) -> tuple[str, ...]:
         """The markers that start a trial."""
         return ()
@@ -117,6 +127,7 @@ class Dataset(ABC):
                     str(block.path),
                     self.classes.index(block.label),
                     (block.start_s, block.stop_s),
+                    block.amount,
                 )
                 for x in self.sessions
                 for block in x.blocks

@@ -1,7 +1,7 @@
 """Feature vectors with their labels, and where each came from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Self
 
 import numpy as np
@@ -31,6 +31,8 @@ class Examples:
     """(n,): the time since the start of the block."""
     person: int | None = None
     """The subject whom a personal model is for."""
+    amount: Floats | None = field(default=None, kw_only=True)
+    """(n,): the load from 0 to 1, where labels are an amount. `level` is then 0 or 1."""
 
     def __len__(self) -> int:
         return len(self.level)
@@ -44,12 +46,31 @@ class Examples:
 
         Their features must have the same shape after the first axis.
         """
-        columns = {x: np.concatenate([getattr(part, x) for part in parts]) for x in cls._columns()}
+        names = parts[0]._columns()  # noqa: SLF001 (of this class)
+        columns = {x: np.concatenate([getattr(part, x) for part in parts]) for x in names}
         return cls(**columns, person=parts[0].person)
 
-    @classmethod
-    def _columns(cls) -> list[str]:
-        return [x.name for x in fields(cls) if x.name != "person"]
+    def _columns(self) -> list[str]:
+        names = (x.name for x in fields(self) if x.name != "person")
+        return [x for x in names if getattr(self, x) is not None]
+
+    @property
+    def loads(self) -> Floats:
+        """(n,): what a regression aims at, from 0 to 1."""
+        return self.level / self.level.max() if self.amount is None else self.amount
+
+    @property
+    def class_shares(self) -> Floats:
+        """(n, n_classes): the probabilities that would give exactly these `loads`."""
+        if self.amount is None:
+            return np.asarray(np.eye(self.level.max() + 1)[self.level])
+        return np.column_stack([1 - self.amount, self.amount])
+
+    def class_means(self, values: Floats) -> tuple[float, float]:
+        """The weighted means of `values`, (n,), in the lowest class and in the highest."""
+        weights, rows = self.weights(), (self.level == x for x in (0, self.level.max()))
+        low, high = (float(np.average(values[x], weights=weights[x])) for x in rows)
+        return low, high
 
     @property
     def is_on_the_second(self) -> Bools:

@@ -1,10 +1,10 @@
 """Reads a training manifest, a CSV file of labelled spans, and orders its labels.
 
-Labels are put in lower case, and `event` keeps its case. Subjects or sessions that differ only in
-case are the same. A path may have backslashes, and another case if only one file fits. Rows
-that start with `#` are notes. Other columns are for a report, but a near miss such as `subjcet` is
-an error, and so is a column `events` that names no tables. So is
-`1,250` among decimal points, or `1.250` among decimal commas, since it can be read two ways.
+Labels are put in lower case, without a final full stop, and `event` keeps its case. Subjects or
+sessions that differ only in case are the same. A path may have backslashes, and another case if
+only one file fits. Rows that start with `#` are notes. Other columns are for a report, but a near
+miss such as `subjcet` is an error, and so is a column `events` that names no tables. So is `1,250`
+among decimal points, or `1.250` among decimal commas, since it can be read two ways.
 """
 
 import csv
@@ -164,7 +164,7 @@ def _row(cells: dict[str, str], folder: Path, line: int, mark: str) -> Row:
         path=_locate(folder, cells["path"]),
         subject=_name(cells["subject"]),
         session=_name(cells["session"]),
-        label=_name(cells["label"]).lower(),
+        label=_label(cells["label"]),
         start_s=start_s,
         stop_s=stop_s,
         event=cells.get(_EVENT, ""),
@@ -220,6 +220,10 @@ def _name(cell: str) -> str:
     return re.sub(r"^(\d+)[.,]0$", r"\1", _plain(cell))
 
 
+def _label(cell: str) -> str:
+    return re.sub(r"(?<=\w)\.$", "", _name(unicodedata.normalize("NFKC", cell)).lower())
+
+
 def _plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).split())
 
@@ -270,7 +274,7 @@ def order_levels(labels: Iterable[str], given: Sequence[str] | None = None) -> t
     """
     found = sorted(set(labels))
     if given:
-        given = [label.lower() for label in given]
+        given = [x.lower() if x.lower() in found else _label(x) for x in given]
         if len(set(given)) < max(len(given), 2) or not set(given) <= set(found):
             raise UserError(
                 f"--classes names {', '.join(given)}, and the manifest has {', '.join(found)}. "
@@ -282,11 +286,17 @@ def order_levels(labels: Iterable[str], given: Sequence[str] | None = None) -> t
             f"a model needs two levels of load or more, and the manifest has "
             f"{', '.join(found) or 'none'} beside the baseline. Add rows labelled low and high."
         )
-    for rank in (_rank_by_word, _rank_by_number):
+    for rank in (_rank_by_word, label_numbers(found).get, _rank_by_number):
         ranks = {rank(label): label for label in found}
         known = sorted(key for key in ranks if key is not None)
         if len(known) == len(found):
             return tuple(ranks[key] for key in known)
+    words = [x for x in found if not label_numbers([x]) or x in NAMED_LEVELS]
+    if 0 < 2 * len(words) < len(found):
+        raise UserError(
+            f"most labels are numbers, which cannot be ordered with {', '.join(words)}. Give "
+            "those rows a number or delete them, or list the labels from the lowest in --classes."
+        )
     raise UserError(
         f"cannot tell which of the labels {', '.join(found)} means more load. "
         f"List them from lowest to highest: --classes {','.join(found)}"

@@ -80,6 +80,8 @@ class LabelledSpan:
     line: int
     markers: tuple[Marker, ...] = ()
     """The markers that start trials. If the span has no label, their texts are the classes."""
+    amount: float | None = None
+    """The load from 0 to 1, where the manifest's labels are an amount."""
 
     @property
     def labels(self) -> set[str]:
@@ -121,15 +123,28 @@ def open_all(
 
     New notes are added to `noted`.
     """
+    if (unused := _unused_columns(rows)) and unused not in noted:
+        noted.add(unused)
+        log.warning("%s", printable(unused))
     recordings = {path: read_options.open(path) for path in dict.fromkeys(row.path for row in rows)}
     for path, recording in recordings.items():
         is_unused = read_options.stream is not None and not _is_xdf(path)
-        unused = ["It is not an XDF file, so --stream does not apply."] if is_unused else []
-        for note in (*unused, *recording.notes):
+        no_stream = ["It is not an XDF file, so --stream does not apply."] if is_unused else []
+        for note in (*no_stream, *recording.notes):
             if note not in noted:
                 noted.add(note)
                 log.warning("%s", printable(f"{path.name}: {note}"))
     return recordings
+
+
+def _unused_columns(rows: Sequence[Row]) -> str | None:
+    names = [*dict.fromkeys(name for row in rows for name in row.others)]
+    if not (names := names + ["events"] * any(row.events for row in rows)):
+        return None
+    return (
+        f"These columns of the manifest are not used: {', '.join(names)}. A model learns the "
+        "column label. `cogmeter report` relates other numbers to the load."
+    )
 
 
 def _plan(

@@ -6,7 +6,7 @@ from 3.5 s, on windows that start with the block, which `score` cannot equal.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -16,16 +16,23 @@ from typing import Self
 import numpy as np
 
 from cogmeter.dsp.filters import HOP_S, HOPS_PER_SECOND
-from cogmeter.eeg import Bools
+from cogmeter.eeg import Bools, Floats
 from cogmeter.errors import UserError
 from cogmeter.features.extractor import Features, FeatureSettings
 from cogmeter.features.windows import FIRST_WINDOW_HOPS
 from cogmeter.models.layouts import place
 from cogmeter.models.manifest import LONGEST_WINDOW_S, SHORTEST_WINDOW_S
 from cogmeter.scoring.workload import WorkloadFeatures
+from cogmeter.sources.recordings.text_table import is_missing, is_number, number_in
+from cogmeter.training.datasets.amounts import HALVES, Scale, scale_of, with_amounts
 from cogmeter.training.datasets.dataset import Dataset, Plotter
 from cogmeter.training.datasets.examples import Examples, FeatureSpec, Numbering
-from cogmeter.training.datasets.manifest import BASELINE, order_levels, read_manifest
+from cogmeter.training.datasets.manifest import (
+    BASELINE,
+    label_numbers,
+    order_levels,
+    read_manifest,
+)
 from cogmeter.training.datasets.sessions import (
     PlayedSpan,
     ReadOptions,
@@ -62,20 +69,40 @@ class Windows(Examples):
 class WorkloadDataset(Dataset):
     """Sessions with a baseline, whose blocks are labelled with levels of load."""
 
+    scale: Scale | None = None
+    """Where the labels are an amount."""
+
     settable = ("window_s", "lowest_hz")
 
     @classmethod
     def open(
         cls, manifest: str | Path, read_options: ReadOptions, classes: Sequence[str] | None = None
     ) -> Self:
-        """Reads a manifest. `classes` go from low to high load, by default as their names imply."""
+        """Reads a manifest. `classes` go from low to high load, by default as their names imply.
+
+        Without `classes`, three or more numbers are an amount.
+        """
         sessions = plan_sessions(read_manifest(manifest), read_options)
-        levels = order_levels((block.label for x in sessions for block in x.blocks), classes)
-        sessions = [
-            replace(x, blocks=tuple(block for block in x.blocks if block.label in levels))
-            for x in sessions
-        ]
-        return cls(tuple(x for x in sessions if x.blocks), levels, read_options)
+        blocks = [block for x in sessions for block in x.blocks]
+        numbers = label_numbers(x.label for x in blocks if not is_missing(x.label))
+        if classes or not (scale := scale_of(numbers)):
+            levels = order_levels((x.label for x in blocks), classes)
+            return cls(tuple(_labelled(sessions, levels)), levels, read_options)
+        if lines := [str(x.line) for x in blocks if x.label not in numbers]:
+            log.warning("These lines have no number, and are left out: %s.", ", ".join(lines))
+        sessions = with_amounts(_labelled(sessions, numbers), numbers, scale)
+        return cls(tuple(sessions), HALVES, read_options, scale)
+
+    @property
+    def amounts(self) -> Floats | None:
+        if self.scale:
+            return np.array([x.amount for x in self.blocks], float)
+        if not all(map(is_number, self.classes)):
+            return None
+        return np.array([number_in(x.label) for x in self.blocks])
+
+    def describe_labels(self) -> list[str]:
+        return [self.scale.describe()] if self.scale else []
 
     def resolve_settings(
         self, features: Features, window_s: float, changes: Mapping[str, object]
@@ -118,6 +145,11 @@ class WorkloadDataset(Dataset):
         self, session: Session, numbering: Numbering, specs: Sequence[FeatureSpec]
     ) -> list[Examples]:
         return _session_windows(session, numbering, self.read_options, specs, self.classes)
+
+
+def _labelled(sessions: Sequence[Session], labels: Collection[str]) -> list[Session]:
+    kept = (replace(x, blocks=tuple(y for y in x.blocks if y.label in labels)) for x in sessions)
+    return [x for x in kept if x.blocks]
 
 
 def _session_windows(
@@ -209,6 +241,7 @@ def _block_windows(
     return Windows(
         *(features, is_scored, level, subject, session, number, (rows + 1) * HOP_S),
         is_only_for_fitting=~is_counted[rows],
+        amount=None if block.amount is None else np.full(len(due), block.amount),
     )
 
 

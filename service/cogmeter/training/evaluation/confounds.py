@@ -22,6 +22,7 @@ class LabelledBlock(NamedTuple):
     file: str
     label: int
     span_s: tuple[float, float] | None = None
+    amount: float | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ def _follows_file(blocks: Sequence[LabelledBlock]) -> bool:
 
 def _has_few_spans(blocks: Sequence[LabelledBlock]) -> bool:
     def continues(a: LabelledBlock, b: LabelledBlock) -> bool:
-        if (a.file, a.label) != (b.file, b.label) or a.span_s is None or b.span_s is None:
+        is_alike = (a.file, a.label, a.amount) == (b.file, b.label, b.amount)
+        if not is_alike or a.span_s is None or b.span_s is None:
             return False
         return b.span_s[0] - a.span_s[1] < _TOUCHING_S
 

@@ -61,7 +61,7 @@ class Correlation:
         )
 
     def as_json(self) -> dict[str, Any]:
-        found = asdict(self) | {"n": self.n_units}
+        found: dict[str, Any] = asdict(self) | {"n": self.n_units}
         own = ("blocks", "correlation", "adjusted_correlation", "p")
         return found | {
             "people": {who: {k: x[k] for k in own} for who, x in found["people"].items()}
@@ -94,7 +94,8 @@ class Correlation:
 
 def correlate(people: Mapping[str, Blocks]) -> Correlation:
     """With blocks as the unit for one person, and otherwise with people."""
-    people = {who: x for who, x in people.items() if len(x.values)}
+    absent = {who: Correlation(0) for who, x in people.items() if not len(x.values)}
+    people = {who: x for who, x in people.items() if who not in absent}
     own = {who: _of_one_person(x) for who, x in people.items()}
     if len(own) < 2:
         return next(iter(own.values()), Correlation(0))
@@ -111,9 +112,8 @@ def correlate(people: Mapping[str, Blocks]) -> Correlation:
         p = _p_of_mean(adjusted)
     elif len(plain) >= FEWEST_PEOPLE:
         mean, p = _across_orders([people[who] for who in plain], list(plain.values()))
-    return Correlation(
-        n_blocks, fmean(plain.values()) if plain else None, mean, p, "people", people=own
-    )
+    found = fmean(plain.values()) if plain else None
+    return Correlation(n_blocks, found, mean, p, "people", people=own | absent)
 
 
 def _of_one_person(blocks: Blocks) -> Correlation:
@@ -144,7 +144,7 @@ def _allowing_for_time(values: Floats, loads: Floats) -> tuple[float | None, flo
     wanders = [(1 - x**2) / (1 + x**2 - 2 * x * cosines) for x in _PERSISTENCES]
     mixed = [1 - share + share * x for x in wanders for share in _WANDERING_SHARES]
     spectra = np.array([np.ones(n), *(mixed if n >= FEWEST_BLOCKS else ())])
-    factors = np.linalg.qr(columns / np.sqrt(spectra)[:, :, None], mode="r")
+    factors = np.asarray(np.linalg.qr(columns / np.sqrt(spectra)[:, :, None], mode="r"))
     pivots = np.diagonal(factors, axis1=1, axis2=2)
     k, df = trend.shape[1], n - trend.shape[1] - 1
     explained = factors[:, k, -1] * np.sign(pivots[:, k])

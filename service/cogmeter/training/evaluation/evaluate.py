@@ -14,9 +14,10 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.manifest import LONGEST_WINDOW_S
 from cogmeter.models.validation import Split
 from cogmeter.training import own_classifier
+from cogmeter.training.datasets.amounts import scale_of
 from cogmeter.training.datasets.dataset import Dataset
 from cogmeter.training.datasets.examples import Examples, FeatureSpec
-from cogmeter.training.datasets.manifest import as_names
+from cogmeter.training.datasets.manifest import BASELINE, as_names, label_numbers, read_manifest
 from cogmeter.training.datasets.sessions import ReadOptions
 from cogmeter.training.evaluation.metrics import Predictions
 from cogmeter.training.evaluation.models import (
@@ -105,7 +106,7 @@ def evaluate(
         Whether personal models are also fitted on the other people, who get half of the weight.
     classes
         The labels to use, from the lowest load to the highest. By default all, in the order that
-        their names imply.
+        their names imply. Without it, three or more numeric labels are an amount of load.
     channels
         Use only these electrodes, as if the device had no others.
     profile, montage, stream, rate_hz
@@ -229,15 +230,20 @@ class _Protocol:
             n_permutations=self.n_permutations,
             refitted=run_jobs(f"Refitting {name} on permuted labels", _permuted, jobs, workers),
             seed=self.seed,
+            amounts=dataset.amounts,
         )
         if exhibits and validated.has_atoms:
             return result, [components(name, trainer.fit(examples).atoms, dataset, examples)]
         return result, []
 
     def assess_model(self, table: Predictions) -> Result:
-        confounds = self.dataset.confounds()
         return assess(
-            table, confounds, is_personal=False, n_permutations=self.n_permutations, seed=self.seed
+            table,
+            self.dataset.confounds(),
+            is_personal=False,
+            n_permutations=self.n_permutations,
+            seed=self.seed,
+            amounts=self.dataset.amounts,
         )
 
     def describe(self, tests: Iterable[ModelTest]) -> list[str]:
@@ -247,6 +253,7 @@ class _Protocol:
         return [
             *(_describe_split(dataset, split, pooled, self.target) if self.recipes else ()),
             *(line for test in tests for line in test.method),
+            *dataset.describe_labels(),
             *dataset.describe_counting(),
             _describe_chance(dataset, split, self.n_permutations, self.refit),
         ]
@@ -326,12 +333,17 @@ def _open(
     classes: Sequence[str] | None,
 ) -> Dataset:
     """Without `classes`, a model's own are taken if the manifest has them all."""
-    if models and not classes:
+    if models and not classes and not _has_amounts(manifest):
         with suppress(UserError):  # any other mistake is raised again below
             return open_study(
                 manifest, [*recipes, *models], read_options, models[0].manifest.classes
             )
     return open_study(manifest, [*recipes, *models], read_options, classes)
+
+
+def _has_amounts(manifest: str | Path) -> bool:
+    labels = {row.label for row in read_manifest(manifest)} - {BASELINE}
+    return scale_of(label_numbers(labels)) is not None
 
 
 def _extract(
@@ -382,10 +394,13 @@ def _permuted(
     trainer: Trainer, examples: Examples, strategy: SplitStrategy, seed: tuple[int, int]
 ) -> Predictions:
     rng = np.random.default_rng(seed)
-    units = Units.find(
-        examples.level, examples.subject, examples.session, examples.independent_units()
-    )
-    examples = replace(examples, level=units.permuted(1, rng)[0, units.of_row])
+    # An amount moves together with its class.
+    pairs = np.column_stack([examples.level, examples.loads])
+    _, first, labels = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    units = Units.find(labels, examples.subject, examples.session, examples.independent_units())
+    rows = first[units.permuted(1, rng)[0, units.of_row]]
+    amount = None if examples.amount is None else examples.amount[rows]
+    examples = replace(examples, level=examples.level[rows], amount=amount)
     return trainer.cross_validate(examples, strategy.plan(examples), workers=1).predictions
 
 

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from cogmeter.eeg import Floats
 from cogmeter.models.validation import Verdict
 from cogmeter.training.evaluation.confounds import Confounds
+from cogmeter.training.evaluation.correlation import Blocks, Correlation, correlate
 from cogmeter.training.evaluation.metrics import Figures, Predictions, balanced_accuracy, measure
 from cogmeter.training.evaluation.verdict import (
     Chance,
@@ -53,6 +55,8 @@ class Result:
     untested: dict[str, str]
     """The people who could not be tested, and why."""
     predictions: Predictions = field(repr=False)
+    correlation: Correlation | None = None
+    """Of each block's mean load with its label, where the labels are numbers."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,8 @@ class Evaluation:
         In the order of the probabilities. Of two, the second is the positive one.
     results
         By the name of the recipe or model. Each has the mean `figures`, their 95% `interval`, the
-        `chance` level, and `people` with each person's own figures and `verdict`.
+        `chance` level, and `people` with each person's own figures and `verdict`. With numeric
+        labels it also has their rank `correlation` with the load.
     comparisons
         A paired test of balanced accuracy for each pair of `results`.
     warnings
@@ -133,6 +138,7 @@ def assess(
     n_permutations: int | None = None,
     refitted: Sequence[Predictions] = (),
     seed: int = 0,
+    amounts: Floats | None = None,
 ) -> Result:
     """Measures predictions on left-out signal, and gives each person a chance level and a verdict.
 
@@ -142,7 +148,7 @@ def assess(
 
     Chance is what the `refitted` cross-validations on permuted labels scored. Without any, labels
     are permuted under `table`, by default often enough for a verdict. `seed` is for the
-    permutations and the bootstrap.
+    permutations and the bootstrap. `amounts` are the numeric labels, by the number of the block.
     """
     rng = np.random.default_rng(seed)
     if n_permutations is None:
@@ -156,8 +162,10 @@ def assess(
         nulls = {name: relabelled_null(own, n_permutations, rng) for name, own in groups.items()}
         overall = null_of_mean(list(nulls.values()), n_permutations, rng)
     left_out = dict(untested or {})
+    correlation = None if amounts is None else _correlation(table, amounts)
     if _EVERYBODY in groups:
-        return Result(mean, _bootstrap(table, rng), overall.chance(mean.auc), {}, left_out, table)
+        interval = _bootstrap(table, rng)
+        return Result(mean, interval, overall.chance(mean.auc), {}, left_out, table, correlation)
     people = {}
     for name, own in groups.items():
         chance = nulls[name].chance(figures[name].auc)
@@ -174,7 +182,16 @@ def assess(
     left_out |= {x: "not every class was recorded" for x in table.by_person() if x not in groups}
     interval = _t_interval(list(figures.values()))
     tested = table[np.isin(table.person, list(groups))]
-    return Result(mean, interval, overall.chance(mean.auc), people, left_out, tested)
+    return Result(mean, interval, overall.chance(mean.auc), people, left_out, tested, correlation)
+
+
+def _correlation(table: Predictions, amounts: Floats) -> Correlation:
+    people = {}
+    for name, own in table[table.is_scored].by_person().items():
+        blocks, index = np.unique(own.block, return_inverse=True)
+        loads = np.bincount(index, own.score) / np.bincount(index)
+        people[name] = Blocks(amounts[blocks], loads, loads)
+    return correlate(people)
 
 
 def compare(results: Mapping[str, Result]) -> list[Comparison]:
@@ -257,8 +274,10 @@ def _result_as_json(result: Result) -> dict[str, Any]:
         }
         for name, person in result.people.items()
     }
+    found = result.correlation
     return {
         **result.figures._asdict(),
+        **({"correlation": found.correlation, "amount": found.as_json()} if found else {}),
         "interval_95": interval,
         "chance": asdict(result.chance),
         "people": people,

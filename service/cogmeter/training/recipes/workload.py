@@ -204,7 +204,7 @@ def _averaged(examples: Examples) -> tuple[Floats, Floats, Floats, Ints]:
     keys = np.column_stack([examples.block, examples.elapsed_s // _AVERAGED_S])
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     features = [examples.features[group == x].mean(axis=0, dtype=float) for x in range(len(first))]
-    levels = examples.level[first] / examples.level.max()
+    levels = examples.loads[first]
     return (
         np.array(features),
         levels,
@@ -215,7 +215,7 @@ def _averaged(examples: Examples) -> tuple[Floats, Floats, Floats, Ints]:
 
 def _eyes_closed_score(examples: Examples, spec: FeatureSpec) -> Score:
     # The baseline is the origin and is low load, so the line needs no offset.
-    targets = examples.level / examples.level.max()
+    targets = examples.loads
     muscle = muscle_changes(spec)
     weights = _ridge(_EYES_CLOSED_PENALTY, examples.features, muscle, targets, examples.weights())
     return Score.along((weights + _PRIOR_WEIGHT * load_weights(spec), 0.0))
@@ -235,14 +235,23 @@ def _calibrated(
     for train, test in inner_folds(examples):
         scores[test] = fit_score(examples[train], spec).of(examples.features[test])
     calibration = logistic_regression(1000)
-    calibration.fit(scores[:, None], examples.level, examples.weights())
+    # An amount counts for both classes, so that the probability of high comes near it.
+    shares = examples.class_shares
+    rows, levels = np.nonzero(shares)
+    calibration.fit(scores[rows, None], levels, examples.weights()[rows] * shares[rows, levels])
     return score, *class_logits(calibration), scores
 
 
+def _scores_at_ends(scores: Floats, examples: Examples) -> tuple[float, float]:
+    """The score at a load of 0 and of 1, on the line through the means of the outer classes."""
+    (low, high), (least, most) = map(examples.class_means, (scores, examples.loads))
+    slope = (high - low) / max(most - least, 1e-3)
+    return low - slope * least, high + slope * (1 - most)
+
+
 def _gap(scores: Floats, slopes: Floats, bias: Floats, examples: Examples) -> float:
-    """The log odds of the highest level's mean score, less those of the lowest's."""
-    rows = (examples.level == x for x in (0, examples.level.max()))
-    means = (np.average(scores[x], weights=examples.weights()[x]) for x in rows)
+    """The log odds of the score at a load of 1, less those at a load of 0."""
+    means = _scores_at_ends(scores, examples)
     low, high = (level_logit(softmax(x * slopes[0] + bias).tolist()) for x in means)
     return high - low
 
@@ -299,9 +308,9 @@ class _PersonalRidge:
 
     def fit(self, examples: Examples, baseline_weight: float, blinking_scale: float) -> Line:
         """Weights for the changes and the blink rate, which `line` completes. Scores are -0.5 and
-        0.5 at the means of the lowest and the highest level, so that folds can be compared."""
+        0.5 at a load of 0 and of 1, so that folds can be compared."""
         n, shares = self._n_changes, examples.weights()
-        levels = examples.level / examples.level.max()
+        levels = examples.loads
         features = examples.features[:, self._columns].astype(float)
         baselines, has_baseline = np.hsplit(examples.features[:, n : 2 * n + 1], [n])
         unusual = baselines - has_baseline * self._usual_baseline(examples)
@@ -309,8 +318,7 @@ class _PersonalRidge:
         scaled = partial(self._scaled, blinking_scale=blinking_scale)
         inputs = scaled(features - shares @ features), scaled(self._muscle)
         weights = scaled(_ridge(_PERSONAL_PENALTY, *inputs, levels - shares @ levels, shares))
-        scores = features @ weights
-        low, high = (np.average(scores[levels == x], weights=shares[levels == x]) for x in (0, 1))
+        low, high = _scores_at_ends(features @ weights, examples)
         span = max(high - low, 1e-9)
         return weights / span, -(low + high) / 2 / span
 
@@ -351,7 +359,7 @@ def _personal_line(examples: Examples, spec: FeatureSpec) -> tuple[Line, Floats]
             for fitted, (train, test) in zip(fits, folds, strict=True):
                 weights, offset = ridge.line(fitted, train, weight)
                 scores[test] = examples.features[test] @ weights + offset
-    targets, shares = examples.level / examples.level.max() - 0.5, examples.weights()
+    targets, shares = examples.loads - 0.5, examples.weights()
     weight, scale = min(held_out, key=lambda x: np.nansum(shares * (held_out[x] - targets) ** 2))
     line = ridge.line(ridge.fit(examples, weight, scale), examples, weight)
     scores = held_out[weight, scale]
@@ -365,9 +373,9 @@ def _fit_personal(examples: Examples, spec: FeatureSpec) -> Fitted:
     line, scores = _personal_line(examples, spec)
     places = np.linspace(-0.5, 0.5, examples.level.max() + 1)
     closeness = scores[:, None] * places - places**2 / 2
-    shares, rows = examples.weights(), np.arange(len(examples))
+    shares = examples.weights()[:, None] * examples.class_shares
     sharpness = minimize_scalar(
-        lambda x: -shares @ log_softmax(x * closeness, axis=1)[rows, examples.level],
+        lambda x: -np.sum(shares * log_softmax(x * closeness, axis=1)),
         bounds=np.multiply(_SHARPNESS_BOUNDS, len(places) - 1),
     ).x
     slopes, bias = sharpness * places[None], -sharpness * places**2 / 2
@@ -375,9 +383,7 @@ def _fit_personal(examples: Examples, spec: FeatureSpec) -> Fitted:
     fitted = replace(fitted, gap=_gap(scores, slopes, bias, examples))
     if not _uses_blinking(spec):
         return fitted
-    blinking = examples.features[:, -1]
-    levels = examples.level / examples.level.max()
-    high, low = (np.average(blinking[levels == x], weights=shares[levels == x]) for x in (1, 0))
+    low, high = _scores_at_ends(examples.features[:, -1], examples)
     note = (
         f"{max(line[0][-1] * (high - low), 0):.0%} of the difference that it finds between low "
         "and high load is how much the wearer blinks, which dry air or another display can "

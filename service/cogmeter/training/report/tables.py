@@ -64,6 +64,15 @@ def chance_sentence(chance: Chance) -> str:
     )
 
 
+def correlation_sentence(result: Result) -> str:
+    """Says how the load follows numeric labels, and in each person. Empty for other labels."""
+    if not result.correlation:
+        return ""
+    people = result.correlation.people.items()
+    own = [f"{who} {x.correlation:+z.2f}" for who, x in people if x.correlation is not None]
+    return result.correlation.describe("the label") + f" By person: {', '.join(own)}." * bool(own)
+
+
 def least_p_sentence(result: Result) -> str:
     """Says how many people have too few blocks for a p-value of 0.05. Empty if none has."""
     least = [x.chance.smallest_p_value for x in result.people.values()]
@@ -112,6 +121,8 @@ def print_evaluation(evaluation: Evaluation) -> None:
     for recipe, result in evaluation.results.items():
         say(f"{recipe}, {how_tested(evaluation, recipe)}", "bold")
         console.print(_table(result))
+        if result.correlation:
+            say(correlation_sentence(result))
         say(f"{chance_sentence(result.chance)} {least_p_sentence(result)}".strip())
         for verdict, names in people_by_verdict(result).items():
             say(f"{', '.join(names)}: {verdict.outcome}. {verdict.reason} {verdict.advice}".strip())
