@@ -90,7 +90,7 @@ def test_a_sitting_fails_aloud_then_works_and_reaches_the_trend(open_page, histo
             expect(title).to_have_text("Close your eyes")
             assert_fits_a_phone(page)
         page.evaluate("audioStarted")
-        assert page.evaluate("tones") == []
+        assert len(page.evaluate("tones.splice(0)")) == 2, "only Cancel has sounded"
         amplifier.send(65, lost_as=float("nan"))
         with sending(amplifier):
             expect(title).to_have_text("This sitting did not work")

@@ -11,8 +11,9 @@ from cogmeter.eeg import Chunk, Marker, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.features.trials import Group
 from cogmeter.models.card import card
-from cogmeter.scoring.assr import MOST_TEXTS, AssrScorer, frequency_of
+from cogmeter.scoring.assr import MOST_TEXTS, AssrScorer
 from cogmeter.scoring.scorer import ScoringOptions
+from cogmeter.scoring.stimuli import frequency_of
 from support.signals import EIGHT, of_kind, simulate
 
 FOUR = ("Fz", "Cz", "C3", "C4")
@@ -85,6 +86,12 @@ def test_markers_name_the_frequencies():
 )
 def test_the_frequency_in_a_marker(text, hz):
     assert frequency_of(text) == hz
+
+
+@pytest.mark.parametrize("model", ["assr@0.5", "assr:40"])
+def test_the_tones_of_an_oddball_are_no_40_hz_response(model):
+    texts = ["oddball/easy", *["standard", "Target", "non-target"] * 15, *["40Hz"] * 15]
+    assert [x["event"] for x in listen(model, texts)] == ["40Hz"]
 
 
 def test_a_flood_of_texts_is_bounded_and_leaves_room_for_tones():

@@ -12,7 +12,7 @@ import pytest
 from cogmeter.cli.score import score
 from cogmeter.daemon.headset import build_pipeline
 from cogmeter.daemon.settings import HeadsetSettings
-from cogmeter.eeg import SignalInfo
+from cogmeter.eeg import Marker, SignalInfo
 from cogmeter.electrodes import distances_deg
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import load_model
@@ -126,14 +126,52 @@ def test_a_short_dropout_goes_on():
     assert [x["features"]["clean_s"] for x in wearer.sends(90)] == [180]
 
 
-@pytest.mark.parametrize("is_reported", [True, False])
 @pytest.mark.parametrize(("worn_s", "state"), [(10, "no_signal"), (40, "ok")])
-def test_a_long_silence_ends_it_at_the_last_sample(worn_s, state, is_reported):
+def test_a_long_silence_ends_it_at_the_last_sample(worn_s, state):
     wearer = Wearer()
-    (message,) = (
-        wearer.sends(worn_s) + wearer.is_silent(20, is_reported=is_reported) + wearer.sends(1)
-    )
+    (message,) = wearer.sends(worn_s) + wearer.is_silent(20) + wearer.sends(1)
     assert (message["state"], message["t"]) == (state, pytest.approx(100 + worn_s, abs=0.01))
+
+
+@pytest.mark.parametrize("seen_in", ["the stamps", "the silence", "the wall clock"])
+@pytest.mark.parametrize(
+    ("worn_s", "slept_s", "states"),
+    [(36, 120, ["poor_signal"]), (100, 120, ["ok"]), (36, 8 * 3600, ["poor_signal", "ok"])],
+)
+def test_a_sleeping_computer_makes_no_short_sitting_and_no_second(seen_in, worn_s, slept_s, states):
+    wearer = Wearer()
+    messages = wearer.sends(worn_s)
+    if seen_in == "the wall clock":
+        messages += [x.fields for x in wearer.scorer.after_sleep(slept_s)]
+    else:
+        wearer.is_silent(slept_s, is_reported=False)
+    messages += wearer.is_silent(15 if seen_in != "the stamps" else 0) + wearer.sends(185)
+    assert [x["state"] for x in messages] == states
+    assert states[0] == "ok" or f"for {slept_s} s, as when the computer" in messages[0]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("texts", "is_rest"),
+    [
+        (["standard"], False),
+        (["40Hz"] * 2, False),
+        (list("1112111211"), False),
+        (["sync"] * 30, True),
+        (["notch 50 Hz", "eyes closed", *map(str, range(20))], True),
+    ],
+)
+@pytest.mark.parametrize("start", ["wearing", "request", "once"])
+def test_a_run_of_stimuli_is_no_rest(start, texts, is_rest):
+    wearer = Wearer(start)
+    if start == "request":
+        wearer.scorer.start_sitting()
+    for index, text in enumerate(texts):  # They may come before their signal.
+        wearer.scorer.mark(Marker(wearer.now_s + 40 + index, text))
+    assert not wearer.sends(39)
+    messages = wearer.sends(150) + wearer.finishes()
+    failed = [] if start == "wearing" else ["poor_signal"]
+    assert [x["state"] for x in messages] == (["ok"] if is_rest else failed)
+    assert is_rest or all("by sounds" in x["reason"] for x in messages)
 
 
 def test_a_silence_ends_it_though_the_stamps_ran_ahead_of_the_clock():

@@ -53,6 +53,7 @@ LOOK_AGAIN_AFTER_S = 5.0
 """A pulled cable closes no connection, so a silent sender may be back as a new stream."""
 RETRY_S = 1.0
 """The shortest time between two attempts to connect."""
+_SHORTEST_SLEEP_S = 8.0
 _READ_TIMEOUT_S = 0.3
 """A little longer than a hop, so that a healthy stream never meets it."""
 
@@ -497,4 +498,6 @@ class Headset:
     def _follow_wall_clock(self) -> None:
         # The wall clock can be set at any time, and LSL's stands still while the machine sleeps.
         with self.pipeline as pipeline:
-            pipeline.unix_offset_s = time.time() - local_clock()
+            before_s, pipeline.unix_offset_s = pipeline.unix_offset_s, time.time() - local_clock()
+            if before_s is not None and pipeline.unix_offset_s - before_s >= _SHORTEST_SLEEP_S:
+                pipeline.after_sleep(pipeline.unix_offset_s - before_s)

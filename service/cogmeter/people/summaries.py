@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from cogmeter.eeg import Message
-from cogmeter.scoring.assr import USUAL_HZ, frequency_of
+from cogmeter.scoring.assr import USUAL_HZ
+from cogmeter.scoring.stimuli import frequency_of
 
 _TRANSIENT_MEASURES = ("p300_amplitude_uv", "p300_latency_s")
 _STEADY_STATE_MEASURES = ("phase_coherence", "snr", "amplitude_uv")

@@ -7,12 +7,12 @@ lost, a `poor_signal` or `no_signal` message says why, with the last one's marke
 The built-in model follows the first 16 texts that name a frequency, and the first 16 that do not.
 It also reports, as controls, the frequencies that earlier markers named. Markers of one text less
 than 0.25 s apart are not measured. The warning needs `snr_p` below 0.001, `phase_p` above 0.05, and
-a coherent average that has lost over half of the response's power.
+a coherent average that has lost over half of the response's power. It ignores an oddball's markers,
+whose sounds are no trains of clicks.
 """
 
 import logging
 import math
-import re
 from collections import defaultdict, deque
 
 import numpy as np
@@ -33,22 +33,16 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.layouts import place
 from cogmeter.models.manifest import MOST_FREQUENCIES
 from cogmeter.scoring.scorer import Estimate, ScoringOptions, TrialScorer, choose_layout, scored
+from cogmeter.scoring.stimuli import frequency_of, is_of_oddball
 
 log = logging.getLogger(__name__)
 
 USUAL_HZ = 40.0
 MOST_TEXTS = 16
 """The limit on different marker texts that name a frequency, and again on those that do not."""
-_NAMED_HZ = re.compile(r"(?<![\d.,])(\d{1,4}(?:[.,]\d{1,6})?)[ _]?hz(?![a-z])", re.IGNORECASE)
 _SHORTEST_TRIAL_S = 0.25
 _MOST_ONSETS = 20_000
 _POWER_P, _PHASE_P, _LOCKED_SHARE = 0.001, 0.05, 0.5
-
-
-def frequency_of(text: str) -> float | None:
-    """The frequency in Hz that a marker names, such as `40Hz` or `tone 37.5 Hz`, or None."""
-    match = _NAMED_HZ.search(text)
-    return float(match[1].replace(",", ".")) if match else None
 
 
 class AssrScorer(TrialScorer):
@@ -91,7 +85,7 @@ class AssrScorer(TrialScorer):
         self._groups.forget()  # the next trials may be another wearer's
 
     def mark(self, marker: Marker) -> list[Estimate]:
-        if not (self._classifier or self.starts_trial(marker.text)):
+        if not (self._classifier or self.starts_trial(marker.text) or is_of_oddball(marker.text)):
             self._register_text(marker)
         if self.starts_trial(marker.text):
             self._onsets_s[marker.text].append(marker.time_s)

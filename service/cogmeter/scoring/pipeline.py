@@ -293,7 +293,7 @@ class Pipeline:
         """
         return self.wearer.learnt_models(only_changed=only_changed)
 
-    # The next seven serve recordings, reports and calibration, and are not public.
+    # The next eight serve the daemon, recordings, reports and calibration, and are not public.
 
     @property
     def info(self) -> SignalInfo | None:
@@ -315,6 +315,10 @@ class Pipeline:
             if runner.scorer and runner.model.name == state.model:
                 runner.scorer.restore(state, shift_s)
         self._announce(events.Restored(state, shift_s))
+
+    def after_sleep(self, slept_s: float) -> None:
+        """Takes note of time that the samples' clock did not count."""
+        self._unsent += self._ask(self._runners, lambda x: x.after_sleep(slept_s))
 
     def restart_counts(self) -> None:
         """Numbers the next message of each kind 0."""

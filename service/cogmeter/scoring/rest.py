@@ -5,14 +5,18 @@ after the stream stops. With under 30 s, its state is `poor_signal` or `no_signa
 is the most common fault. Its `quality` is the share of good electrodes times the share of time
 used. Screening uses the largest layout whose electrodes the device has by name, and at most 15% of
 them may be bad.
+
+Stimuli, or a computer that sleeps, interrupt a sitting. It then fails unless it was half done. One
+that nobody asked for is dropped when stimuli come, since the headset was put on for those.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Sequence
 
 from cogmeter.dsp.filters import HOP_S, bandwidth_hz
 from cogmeter.dsp.preprocessing import Hop
-from cogmeter.eeg import Message, SignalInfo
+from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.errors import UserError
 from cogmeter.features.resting import (
     HIGHEST_HZ,
@@ -27,10 +31,14 @@ from cogmeter.models.bundle import Model
 from cogmeter.models.layouts import place
 from cogmeter.models.manifest import Layout
 from cogmeter.scoring.scorer import Estimate, Scorer, ScoringOptions, scored
+from cogmeter.scoring.stimuli import StimulusWatch
 
 _ENDING_SILENCE_S = 8.0
 _TAKEN_OFF_S = 60.0
 """After this long without usable signal, the next starts a new session."""
+_LONGEST_SLEEP_S = 300.0
+"""After a shorter sleep of the computer, the headset is taken to have stayed on."""
+_FEWEST_INTERRUPTED_S = WANTED_CLEAN_S // 2
 _FEWEST_ELECTRODES = 4
 MOST_LOST_SHARE = 0.15
 """A layout's accuracy holds while no more than this share of its electrodes is bad."""
@@ -104,10 +112,16 @@ class RestScorer(Scorer):
         self._unusable_s = 0.0
         self._last_time_s: float | None = None
         """The newest sample's time; or, with none since a request, when silence was reported."""
+        self._awake_at_s = math.inf
+        """The last time at which signal or silence was reported. Nobody reports during a sleep."""
+        self._stimulus_watch = StimulusWatch()
+        self._stimuli_s: deque[float] = deque(maxlen=1000)
+        """The times of the stimuli whose signal has not come yet."""
 
     def start_sitting(self) -> None:
         self._sitting, self._was_requested = self._new_sitting(), True
         self._unusable_s = 0.0
+        self._stimuli_s.clear()
         if self._silent_since_s is not None:
             self._last_time_s = None
 
@@ -121,11 +135,32 @@ class RestScorer(Scorer):
             return None
         return max(self._most_used_s / WANTED_CLEAN_S, sitting.elapsed_s / LONGEST_S)
 
+    def mark(self, marker: Marker) -> list[Estimate]:
+        if self._stimulus_watch.is_stimulus(marker):
+            self._stimuli_s.append(marker.time_s)
+        return []
+
+    def after_sleep(self, slept_s: float) -> list[Estimate]:
+        estimates = []
+        if self.sitting_progress is not None:
+            estimates = self._interrupt(
+                f"for {slept_s:.0f} s, as when the computer sleeps. Keep the computer awake"
+            )
+        if slept_s > _LONGEST_SLEEP_S:
+            self._restart_after_absence(slept_s)
+        return estimates
+
     def push(self, hop: Hop) -> list[Estimate]:
-        estimates, self._silent_since_s = [], None
-        if hop.is_first and self._start != "once":  # nobody reports the silence of a suspend
+        estimates = []
+        if hop.is_first and self._start != "once":
             estimates = self.give_up(float(hop.times_s[0]), "the signal stopped")
-        self._last_time_s, self._silent_since_s = hop.newest_time_s, None
+        self._last_time_s = self._awake_at_s = hop.newest_time_s
+        self._silent_since_s = None
+        while self._stimuli_s and self._stimuli_s[0] <= hop.times_s[-1]:
+            self._stimuli_s.popleft()
+            if self._was_requested or (self._sitting and self._start == "once"):
+                estimates += self._interrupt("by sounds or other stimuli. Rest without them")
+            self.cancel_sitting()
         self._unusable_s = self._unusable_s + HOP_S if hop.quality.problem else 0.0
         if self._sitting:
             self._sitting.push(hop, is_timed=self._was_requested)
@@ -147,9 +182,15 @@ class RestScorer(Scorer):
             self._last_time_s = self._silent_since_s = t
         if self._silent_since_s is None:  # a fast replay's stamps run ahead of the clock
             self._silent_since_s = min(self._last_time_s, t)
-        silent_s, estimates = t - self._silent_since_s, []
+        estimates = []
+        if (slept_s := t - self._awake_at_s) >= _ENDING_SILENCE_S:
+            estimates = self.after_sleep(slept_s)
+            self._silent_since_s += slept_s
+        self._awake_at_s = max(self._awake_at_s, t)
+        silent_s = t - self._silent_since_s
         if silent_s >= _ENDING_SILENCE_S and self.sitting_progress is not None:
-            estimates = self._end("no_signal", f"{reason}: ")
+            # A carer reads this, and `reason` is about streams and the network.
+            estimates += self._end("no_signal", "the headset stopped sending: ")
         self._restart_after_absence(self._unusable_s + silent_s)
         return estimates
 
@@ -161,11 +202,17 @@ class RestScorer(Scorer):
         self._most_used_s = 0
         return SittingSpectra([self._info.channels[x] for x in self._columns], self._columns)
 
-    def _end(self, state_if_failed: str, cause: str = "") -> list[Estimate]:
+    def _interrupt(self, how: str) -> list[Estimate]:
+        is_enough = self._sitting and self._sitting.used_s >= _FEWEST_INTERRUPTED_S
+        return self._end("poor_signal", failure=None if is_enough else f"it was interrupted {how}")
+
+    def _end(
+        self, state_if_failed: str, cause: str = "", failure: str | None = None
+    ) -> list[Estimate]:
         sitting = self._sitting
         assert sitting is not None
         self.cancel_sitting()
-        spectra = sitting.result()
+        spectra = failure or sitting.result()
         if isinstance(spectra, str):
             fields = self.withheld(state_if_failed, cause + spectra)
         else:

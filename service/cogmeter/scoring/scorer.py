@@ -80,6 +80,10 @@ class Scorer(ABC):
         """An estimate for whatever waits for signal up to `t`, which is infinite at the end."""
         return []
 
+    def after_sleep(self, slept_s: float) -> list[Estimate]:
+        """An estimate for whatever cannot go on after the computer has slept."""
+        return []
+
     def report_to(self, tracker: TrustTracker) -> None:
         """Starts a session in the tracker of a kind that measures load, before the first hop."""
         return

@@ -1,4 +1,4 @@
-// The shell: the token, the headset picker, and a router for "#/<view>/<headset>".
+// The shell: the token, the headset picker, and a router for "#/<view>/<headset>?person=<name>".
 import { api, headsetPath, storedToken, storeToken } from "./lib/api.js";
 import { button, card, field, notice, say } from "./lib/components.js";
 import { el } from "./lib/dom.js";
@@ -18,7 +18,8 @@ let shown = { view: null, id: null, leave: () => {} };
 let isLocked = false;
 let emptySinceMs = null;
 
-const hashOf = (view, id) => (view.everyHeadset ? `#/${view.name}` : `#/${view.name}/${id}`);
+const queryOf = (view, person) => (view.ofPerson && person ? `?${new URLSearchParams({ person })}` : "");
+const hashOf = (view, id, person) => (view.everyHeadset ? `#/${view.name}` : `#/${view.name}/${id}`) + queryOf(view, person);
 const viewNamed = (name) => VIEWS.find((view) => view.name === name);
 
 /** The address may go on to name a view, as in "#token=…/home". */
@@ -49,11 +50,11 @@ function askForToken() {
   input.focus();
 }
 
-function drawHeader(view, id) {
+function drawHeader(view, id, person) {
   const offered = VIEWS.filter((each) => (each.everyHeadset ? ids.length > 1 || each === view : id && !each.standalone));
   const focused = nav.contains(document.activeElement) && document.activeElement.textContent;
   nav.replaceChildren(...offered.map((each) =>
-    el("a", { href: hashOf(each, id), "aria-current": each === view && "page" }, each.title)));
+    el("a", { href: hashOf(each, id, person), "aria-current": each === view && "page" }, each.title)));
   [...nav.children].find((each) => each.textContent === focused)?.focus();
   picker.replaceChildren(...ids.map((each) => el("option", { selected: each === id }, each)));
   picker.hidden = ids.length < 2 || Boolean(view.everyHeadset);
@@ -67,12 +68,21 @@ function contextFor(id, part) {
   // Either the daemon or the headset has gone, and the list tells which.
   messages.on("close", refreshHeadsets);
   clearFailuresOnChange(messages);
-  const navigate = (name, to) => (location.hash = hashOf(viewNamed(name), id) + (to ? `/${to}` : ""));
-  return { api, messages, navigate, part, headsetId: id, path: headsetPath(id) };
+  const mine = shown;
+  const navigate = (name, to) => (location.hash = hashOf(viewNamed(name), id, mine.person) + (to ? `/${to}` : ""));
+  function setPerson(person, { isStep = false } = {}) {
+    if (mine !== shown || person === mine.person) return;
+    mine.person = person;
+    history[isStep ? "pushState" : "replaceState"](null, "", hashOf(mine.view, id, person));
+    drawHeader(mine.view, id, person);
+  }
+  return { api, messages, navigate, part, person: () => mine.person, setPerson, headsetId: id, path: headsetPath(id) };
 }
 
 async function route() {
-  const [, name, wanted, part] = location.hash.split("/");
+  const [place, query] = location.hash.split(/\?(.*)/);
+  const [, name, wanted, part] = place.split("/");
+  const person = new URLSearchParams(query).get("person") || null;
   const isStandalone = Boolean(viewNamed(name)?.standalone);
   document.body.classList.toggle("standalone", isStandalone);
   if (!ids || isLocked) return;
@@ -81,12 +91,12 @@ async function route() {
   const isAbsent = !id || (wanted && wanted !== id);
   const fallback = viewNamed(ids.length > 1 ? "overview" : "live");
   const view = isAbsent && !isStandalone ? viewNamed("overview") : (viewNamed(name) ?? fallback);
-  if (!isAbsent) history.replaceState(null, "", hashOf(view, id));
-  drawHeader(view, id);
-  if (view === shown.view && (id === shown.id || view.everyHeadset)) return;
+  if (!isAbsent) history.replaceState(null, "", hashOf(view, id, person));
+  drawHeader(view, id, person);
+  if (view === shown.view && (id === shown.id || view.everyHeadset) && person === shown.person) return;
 
   shown.leave();
-  const mine = (shown = { view, id, leave: () => {} });
+  const mine = (shown = { view, id, person, leave: () => {} });
   const module = await import(`./views/${view.name}.js`).catch((error) => console.error(error));
   if (mine !== shown) return;
   const root = el("div", { "data-view": view.name });

@@ -5,9 +5,9 @@ import { el } from "./dom.js";
 export const isSamePerson = (a, b) => a.toLowerCase() === b.toLowerCase();
 
 /** A list of names that ends with "Somebody else…". `add` takes names that are known only later. */
-export function personChoice(label, names) {
+export function personChoice(label, names, onChoice) {
   const other = el("option", { value: "" }, "Somebody else…");
-  const select = el("select", { onchange: update }, names.map((name) => el("option", { value: name }, name)), other);
+  const select = el("select", { onchange: () => (update(), select.value && onChoice?.(select.value)) }, names.map((name) => el("option", { value: name }, name)), other);
   const typed = el("input", { maxlength: 60, autocomplete: "off" });
   const typedField = field("Their name", typed);
   function update() {
@@ -20,16 +20,4 @@ export function personChoice(label, names) {
     value: () => select.value || typed.value,
     add: (more) => other.before(...more.map((name) => el("option", { value: name }, name))),
   };
-}
-
-// Whose trend to open. It is handed over in memory, so that no name stays in the browser.
-let chosen = null;
-
-export const choosePerson = (name) => (chosen = name);
-
-/** Only once: the next visit may be for another headset's wearer. */
-export function takeChosenPerson() {
-  const name = chosen;
-  chosen = null;
-  return name;
 }

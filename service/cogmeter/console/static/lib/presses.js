@@ -2,6 +2,8 @@
 
 const DOUBLE_TAP_MS = 400;
 const DOUBLE_TAP_PX = 30;
+// An unsteady or doubtful hand taps again much later than a double tap.
+const SECOND_TAP_MS = 2000;
 
 /**
  * Drops the second click of a double click, and the repeats of a key that is held on a button.
@@ -21,6 +23,7 @@ export function ignoreRepeatedPresses() {
 
   document.addEventListener("pointerdown", (event) => (isTouch = event.pointerType === "touch"), true);
   document.addEventListener("click", (event) => {
+    if (event.target instanceof Element && event.target.closest("[data-new]")) drop(event);
     if (!event.detail) return; // It came from the keyboard.
     // Not every browser counts taps in `detail`.
     const isDoubleTap = isTouch && event.timeStamp - last.timeStamp < DOUBLE_TAP_MS
@@ -29,6 +32,19 @@ export function ignoreRepeatedPresses() {
     if (event.detail > 1 || isDoubleTap) drop(event);
   }, true);
   document.addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && drop(event), true);
+}
+
+/**
+ * For a button that undoes the press which brought it up, as Cancel does after Start: it takes no press at first.
+ * @param {HTMLElement} button
+ */
+export function afterSecondTap(button) {
+  [button.dataset.new, button.ariaDisabled] = ["", "true"];
+  setTimeout(() => {
+    delete button.dataset.new;
+    button.ariaDisabled = null;
+  }, SECOND_TAP_MS);
+  return button;
 }
 
 /**

@@ -1,9 +1,10 @@
 // One calm page for somebody at home. It shows nothing about their brain, and nothing of the trend.
 import { button, notice, say } from "../lib/components.js";
 import { el, loadStyle, setText } from "../lib/dom.js";
+import { isSamePerson } from "../lib/person.js";
 import { followSittings } from "./sitting/follow.js";
 import {
-  doneScreen, failedScreen, heading, nameOf, qualityNow, runningScreen, scene, steps, uncountedWarning,
+  NO_SIGNAL_ADVICE, doneScreen, failedScreen, heading, nameOf, qualityNow, runningScreen, scene, steps, uncountedWarning,
 } from "./sitting/screens.js";
 
 await loadStyle(new URL("home.css", import.meta.url));
@@ -42,18 +43,19 @@ function lastSittingText({ last_sitting: last, held }) {
 /** The daemon's reasons name electrodes and streams, which mean nothing to the wearer. */
 function plainAdvice({ state, reason, advice }) {
   if (!state) return [reason, "Please try again. If it happens again, ask for help."];
-  if (state === "no_signal") return ["The headset stopped sending.", "Check that it is charged and switched on."];
+  if (state === "no_signal") return NO_SIGNAL_ADVICE;
+  if (/^it was interrupted/.test(reason)) return ["The sitting was interrupted.", "Please try again. If it happens again, ask for help."];
   if (/eyes seemed|drowsy/.test(reason)) return [advice];
   return ["The signal was not good enough.", "Adjust the headset so that it fits firmly, and sit still."];
 }
 
-function ended(result, { again }) {
+function ended(result, { again, reset }) {
   const { state, person, history_status: status } = result;
   if (state !== "ok") return failedScreen(person, plainAdvice(result), again);
   return doneScreen(result,
     status !== "left_out" && el("p", { class: "whose" }, "This sitting was for ", el("strong", {}, nameOf(person)), "."),
     status === "held" && el("p", {}, "Please tell the person who helps you that this sitting needs to be confirmed."),
-    el("div", { class: "stack" }, el("div", { class: "row minor" }, button("Back to the start", again))));
+    el("div", { class: "stack" }, el("div", { class: "row minor" }, button("Back to the start", reset))));
 }
 
 export function mount(root, context) {
@@ -74,27 +76,29 @@ export function mount(root, context) {
   }
 
   async function readHistory() {
-    const account = await api.get(`${path}/trend`).catch(() => null);
+    const account = await api.get(`${path}/trend${context.person() ? `?${new URLSearchParams({ person: context.person() })}` : ""}`).catch(() => null);
     setText(last, account ? lastSittingText(account) : "");
     if (account) isHistorySimulated = Boolean(account.simulated);
     showOrigin();
   }
 
-  function ready({ person }, { start }) {
-    const [name, signal, uncounted] = [nameOf(person), notice(""), notice("")];
+  function ready({ person: usual }, { again, start }) {
+    const person = context.person() ?? undefined;
+    const [name, signal, uncounted] = [nameOf(person ?? usual), notice(""), notice("")];
     // Not `disabled`, which would hide it from the keyboard and from a screen reader.
-    const go = button("Start", () => go.ariaDisabled === "true" || start(), "primary");
+    const go = button("Start", () => go.ariaDisabled === "true" || start(person), "primary");
+    const change = person && !isSamePerson(person, usual) && el("div", { class: "row minor" }, button(["Change to ", nameOf(usual)], () => again(usual)));
     setText(last, "");
     readHistory();
     function update(status) {
       const found = trouble();
-      setText(name, status.person);
+      setText(name, person ?? status.person);
       say(signal, ...(found ?? ["The headset is ready.", "good"]));
       say(uncounted, uncountedWarning(status), "info");
       go.ariaDisabled = String([LOST, HEADSET_OFF].includes(found?.[0]));
     }
     const node = scene("", heading("Sitting for ", name), steps(), el("p", {}, "It takes about three minutes."),
-      el("div", { class: "stack" }, signal, uncounted, go), last);
+      el("div", { class: "stack" }, signal, uncounted, go, change), last);
     return { node, update };
   }
 

@@ -1,6 +1,7 @@
 // The steps during and after a run.
 import { button, card, notice, progress } from "../lib/components.js";
 import { el, sentence } from "../lib/dom.js";
+import { afterSecondTap } from "../lib/presses.js";
 
 // By then a click train and its response are over.
 const BETWEEN_SOUNDS_MS = 900;
@@ -44,7 +45,7 @@ export function listeningStep(plan, stop) {
     el("div", { role: "status" }, title, hint),
     el("div", { class: "cross", "aria-hidden": "true" }, "+"),
     bar,
-    focused(button("Stop", stop, "danger")),
+    focused(afterSecondTap(button("Stop", stop, "danger"))),
     el("p", { class: "muted small" }, "Or press Esc."));
   return { node, follow, tally };
 }

@@ -4,7 +4,7 @@ import { button, card, notice, say } from "../lib/components.js";
 import { ask } from "../lib/dialog.js";
 import { el, loadStyle } from "../lib/dom.js";
 import { sayFailure } from "../lib/failures.js";
-import { isSamePerson, takeChosenPerson } from "../lib/person.js";
+import { isSamePerson } from "../lib/person.js";
 import { careSection, notesCard, today } from "./trend/care.js";
 import { indicatorCard, legend } from "./trend/charts.js";
 import { sittingList } from "./trend/sittings.js";
@@ -42,19 +42,25 @@ function pickerOption({ name, stale, held }, person) {
   return el("option", { value: name, selected: name === person }, name === person ? name : name + warning);
 }
 
-export function mount(root, { api, messages, navigate, path }) {
-  let person = takeChosenPerson();
+const nothingStored = (person, navigate) => el("section", { class: "card finding info" },
+  el("h2", {}, "No sittings"),
+  el("p", {}, "Nothing is stored about ", el("bdi", {}, person), "."),
+  el("div", {}, button("Take a sitting", () => navigate("sitting"), "primary")));
+
+export function mount(root, { api, messages, navigate, path, person: named, setPerson }) {
+  let person = named();
   let [names, loads, drawn] = [[], 0, null];
   const page = el("div", { class: "stack trend" });
   const query = () => (person ? `?${new URLSearchParams({ person })}` : "");
   /** What the parts of this view may use. */
-  const view = { api, path, query, change, root: page, names: () => names, choose: (name) => (person = name) };
+  const view = { api, path, query, change, root: page, names: () => names, choose };
 
   const [title, extent] = [el("h1", {}, "Trend"), el("p", { class: "muted" })];
   const [problem, simulated] = [notice("", "bad"), notice("")];
   const [verdict, charts, lists] = [el("div", { class: "stack" }), el("div", { class: "stack" }), el("div", { class: "columns" })];
   const [held, notes, care] = [sittingList(view, { perPage: 3, without: ["delete"] }), notesCard(view), careSection(view)];
   const body = el("div", { class: "stack", hidden: true }, simulated, verdict, held.outcome, charts, notes.node, lists);
+  const absent = el("div", { hidden: true });
   const picker = el("select", { "aria-label": "Person", hidden: true, onchange: pick });
   const saver = (text, route, extension, kind) => button(text, () =>
     download(`${path}/trend/${route}${query()}`, `cogmeter ${person} ${today()}.${extension}`)
@@ -63,14 +69,20 @@ export function mount(root, { api, messages, navigate, path }) {
   for (const each of [...savers, care.node]) each.hidden = true;
   page.append(
     el("div", { class: "row spread head" }, el("div", { class: "whose" }, title, extent), el("div", { class: "row" }, picker, savers)),
-    problem, body, care.node);
+    problem, absent, body, care.node);
   root.append(page);
 
   const clearOutcomes = () => page.querySelectorAll(".outcome").forEach((each) => say(each, ""));
 
+  /** A half-typed note is about the person who was shown. */
+  function choose(name) {
+    if (!isSamePerson(name, person ?? "")) notes.node.querySelector("form")?.reset();
+    setPerson((person = name), { isStep: true });
+  }
+
   function pick() {
     clearOutcomes();
-    person = picker.value;
+    choose(picker.value);
     load();
   }
 
@@ -120,19 +132,27 @@ export function mount(root, { api, messages, navigate, path }) {
       if (mine !== loads) return;
       names = sitters.map((each) => each.name);
       const isKnown = (name) => names.some((each) => isSamePerson(each, name));
-      if (person && !isKnown(person)) person = null; // They have been erased.
-      let account = await api.get(`${path}/trend${query()}`);
-      if (!isKnown(account.person) && names.length) {
+      // Somebody who has nothing stored, or no longer, must not turn into somebody else.
+      let account = await api.get(`${path}/trend${query()}`).catch((error) => {
+        if (error.status !== 404 || !person || isKnown(person)) throw error;
+      });
+      if (!person && !isKnown(account.person) && names.length) {
         account = await api.get(`${path}/trend?${new URLSearchParams({ person: names[0] })}`);
       }
       if (mine !== loads) return;
-      person = account.person;
+      setPerson((person = account?.person ?? person));
       say(problem, "");
-      title.replaceChildren(names.length ? person : "Trend");
-      picker.replaceChildren(...sitters.map((each) => pickerOption(each, person)));
-      picker.hidden = names.length < 2;
-      for (const each of savers) each.hidden = !names.length;
-      body.hidden = care.node.hidden = false;
+      title.replaceChildren(names.length || !account ? person : "Trend");
+      picker.replaceChildren(...[...sitters, ...(isKnown(person) ? [] : [{ name: person }])].map((each) => pickerOption(each, person)));
+      picker.hidden = picker.length < 2;
+      for (const each of savers) each.hidden = !isKnown(person);
+      body.hidden = care.node.hidden = !account;
+      absent.hidden = Boolean(account);
+      if (!account) {
+        drawn = null;
+        extent.replaceChildren();
+        return absent.replaceChildren(nothingStored(person, navigate));
+      }
       body.classList.remove("stale");
       // Drawing the same again would take the focus away.
       if (drawn !== (drawn = JSON.stringify(account))) draw(account);

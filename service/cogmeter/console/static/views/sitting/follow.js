@@ -23,13 +23,14 @@ const LOST = "The connection to cogmeter was lost.";
 export function followSittings(root, context, screens, ...notes) {
   const { api, messages, path } = context;
   const chime = new Chime();
-  const [problem, unkept, body] = [notice("", "bad"), notice("", "bad"), el("div")];
-  root.append(el("div", { class: "stack sitting" }, problem, unkept, body, notes));
+  const [problem, unkept, stopped, body] = [notice("", "bad"), notice("", "bad"), notice(""), el("div")];
+  root.append(el("div", { class: "stack sitting" }, problem, unkept, stopped, body, notes));
 
   let shown = { name: null };
   let status = null;
   let resultId, sitter, newestS, runningS, lostTimer, resultTimer, wakeLock;
   let isMounted = true;
+  const ownPerson = context.person();
 
   const actions = {
     context,
@@ -38,9 +39,21 @@ export function followSittings(root, context, screens, ...notes) {
     cancel: () => command(async () => {
       const answer = await api.delete(`${path}/sitting`);
       show("ready", screens.ready(answer, actions));
+      // The wearer may have closed their eyes already.
+      say(stopped, "The sitting was cancelled. You can open your eyes.", "info");
+      chime.play("failed");
       return answer;
     }),
-    again: () => show("ready", screens.ready(status, actions)),
+    again(person) {
+      if (person) context.setPerson(person);
+      show("ready", screens.ready(status, actions));
+      if (person) resultTimer = setTimeout(actions.reset, RESULT_SHOWN_MS);
+    },
+    /** A visitor must not get the next sitting of the person whose page this is. */
+    reset() {
+      context.setPerson(ownPerson);
+      actions.again();
+    },
   };
 
   async function command(send) {
@@ -58,6 +71,7 @@ export function followSittings(root, context, screens, ...notes) {
     clearTimeout(resultTimer);
     shown = { name, ...screen };
     say(problem, "");
+    say(stopped, "");
     body.replaceChildren(screen.node);
     body.querySelector("h1").focus({ preventScroll: true });
     shown.update?.(status);
@@ -67,7 +81,7 @@ export function followSittings(root, context, screens, ...notes) {
   function end(result) {
     const wasRunning = shown.name === "running";
     show("ended", screens.ended(result, actions));
-    resultTimer = setTimeout(actions.again, RESULT_SHOWN_MS);
+    resultTimer = setTimeout(actions.reset, RESULT_SHOWN_MS);
     if (wasRunning && !chime.isBlocked) chime.play(result.state === "ok" ? "done" : "failed", 2);
   }
 

@@ -2,6 +2,7 @@
 import { button, notice, progress, say } from "../../lib/components.js";
 import { el, setText } from "../../lib/dom.js";
 import { STALE_S } from "../../lib/estimate.js";
+import { afterSecondTap } from "../../lib/presses.js";
 
 export const heading = (...text) => el("h1", { tabindex: -1 }, text);
 export const scene = (tone, ...children) => el("section", { class: `card scene ${tone}` }, children);
@@ -17,6 +18,8 @@ export const steps = () => el("ol", {},
 export const qualityNow = (messages) =>
   (messages.connected && messages.ageS("quality") <= STALE_S ? messages.latest.quality : null);
 
+export const NO_SIGNAL_ADVICE = ["The headset stopped sending.", "Check that it is charged and switched on."];
+
 export const uncountedWarning = ({ sitting_left_out: why }) => why && `This sitting will not count, because it is ${why}.`;
 
 /** `trouble()` gives what is wrong with the signal, as [text, tone], or nothing. */
@@ -30,7 +33,7 @@ export function runningScreen({ person }, { chime, cancel }, trouble) {
     heading("Close your eyes"),
     lead,
     el("div", { class: "stack" }, bar, line, uncounted, el("div", { class: "stack slot" }, sound, signal),
-      el("div", { class: "row minor" }, button("Cancel", cancel))));
+      el("div", { class: "row minor" }, afterSecondTap(button("Cancel", cancel)))));
   function update(status) {
     say(signal, ...(trouble() ?? [""]));
     say(uncounted, uncountedWarning(status), "info");
@@ -50,7 +53,7 @@ export const failedScreen = (person, reasons, again, ...more) => ({
     whose(person),
     el("p", { class: "lead" }, "You can open your eyes."),
     el("div", { class: "why" }, reasons.filter(Boolean).map((text) => el("p", {}, text))),
-    el("div", { class: "stack" }, button("Try again", again, "primary"), more)),
+    el("div", { class: "stack" }, button("Try again", () => again(person), "primary"), more)),
 });
 
 export const doneScreen = ({ advice, history_status: status, history_reason: reason }, ...children) => ({
