@@ -67,9 +67,21 @@ def test_each_person_has_both_halves_on_one_scale(folder):
     assert order_levels(["0.5", "0.25", "1"]) == ("0.25", "0.5", "1")
 
 
+def test_short_blocks_in_one_class_get_a_warning(folder):
+    manifest = write_manifest(folder, a=(3, 9, 5, 7), b=(3, 9, 5, 7))
+    manifest.write_text(manifest.read_text().replace("a,1,3,12,32", "a,1,3,12,20"))
+    warnings = WorkloadDataset.open(manifest, ReadOptions()).confounds().warnings
+    assert [x.split(":")[0] for x in warnings] == ["Labels are confounded with block length for a"]
+
+
 def test_a_word_among_numbers_is_named():
     with pytest.raises(UserError, match="cannot be ordered with 4o"):
         order_levels(["15", "4o", "85", "4"])
+
+
+def test_a_subject_as_it_may_be_typed(folder):
+    rows = read_manifest(write_manifest(folder, **dict.fromkeys(("a", "A.", "\uff41"), ())))
+    assert {x.subject for x in rows} == {"a"}
 
 
 def test_a_label_as_it_may_be_typed(folder):

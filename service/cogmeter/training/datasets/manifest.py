@@ -229,14 +229,14 @@ def _plain(text: str) -> str:
 
 
 def _with_one_spelling(rows: list[Row]) -> list[Row]:
-    """`S01` and `s01` are one person; as two, they would leak between training and test."""
+    """`S01`, `s01` and `s01.` are one person; as two, they would leak between training and test."""
     subjects: dict[str, str] = {}
     sessions: dict[str, str] = {}
     return [
         replace(
             row,
-            subject=subjects.setdefault(row.subject.casefold(), row.subject),
-            session=sessions.setdefault(row.session.casefold(), row.session),
+            subject=subjects.setdefault(_label(row.subject).casefold(), row.subject),
+            session=sessions.setdefault(_label(row.session).casefold(), row.session),
         )
         for row in rows
     ]

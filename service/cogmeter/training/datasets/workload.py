@@ -40,6 +40,7 @@ from cogmeter.training.datasets.sessions import (
     plan_sessions,
     play,
 )
+from cogmeter.training.evaluation.confounds import Confounds
 
 log = logging.getLogger(__name__)
 
@@ -100,6 +101,16 @@ class WorkloadDataset(Dataset):
         if not all(map(is_number, self.classes)):
             return None
         return np.array([number_in(x.label) for x in self.blocks])
+
+    def confounds(self) -> Confounds:
+        is_short: dict[str, dict[str, list[bool]]] = {x: {} for x in self.subjects}
+        for session in self.sessions:
+            for x in session.blocks:
+                own = is_short[session.subject].setdefault(x.label, [])
+                own.append(x.stop_s - x.start_s < SHORT_BLOCK_S)
+        shares = {who: [np.mean(x) for x in own.values()] for who, own in is_short.items()}
+        uneven = tuple(who for who, x in shares.items() if np.ptp(x) >= 0.5)
+        return replace(super().confounds(), with_length=uneven)
 
     def describe_labels(self) -> list[str]:
         return [self.scale.describe()] if self.scale else []

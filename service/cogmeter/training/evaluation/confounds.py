@@ -33,6 +33,8 @@ class Confounds:
     """The people none of whose files holds two classes."""
     with_few_spans: tuple[str, ...] = ()
     """The people whose blocks are mostly pieces of a few unbroken spans."""
+    with_length: tuple[str, ...] = ()
+    """The people who have blocks shorter than a window mostly in one class."""
 
     @property
     def warnings(self) -> list[str]:
@@ -54,6 +56,13 @@ class Confounds:
                 f"The blocks of {name_some(self.with_few_spans)} are pieces of a few unbroken "
                 "spans. A piece resembles its neighbours whatever its label, so the figures "
                 "and p-values flatter. Record separate blocks of each class, in turn."
+            )
+        if self.with_length:
+            found.append(
+                f"Labels are confounded with block length for {name_some(self.with_length)}: one "
+                "class has most of the short blocks. Their windows are not full, which can move "
+                "the load, and make a difference or a correlation of either sign. Record blocks "
+                "of 20 s or more."
             )
         return found
 
