@@ -8,6 +8,12 @@ A stable person sits on 85% of days, with heavy-tailed noise that is correlated 
 (0.5) and between indicators, two week-long illnesses and one holiday a year, seasons of ±0.05 Hz,
 and ageing of 0.02 Hz a year. A slowing lowers the alpha peak and shifts the bands with it, from day
 180. No sitting is held.
+
+Each sitting of a stable person has an oddball run and a 40 Hz run. People's responses range from
+lost in the noise to clear in one run. They wander from day to day by 15% and 12 ms, shrink by 30%
+and come 30 ms later in an illness, follow the seasons, and age by 1% and 1 ms a year. The earphones
+are silent in 3% of runs. The median P300 is 2 µV, with an error of 1 µV in one run, as in the
+public auditory runs of a Muse. Its noise is smooth in time, and its level varies between runs.
 """
 
 import argparse
@@ -15,10 +21,14 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
+from scipy.special import erfc, gammaincc
 
+from cogmeter.features.oddball import TIMES_S
 from cogmeter.features.resting import BANDS_HZ
-from cogmeter.people.history import Entry
+from cogmeter.people.evoked import evoked_trend
+from cogmeter.people.history import RUN_KINDS, Entry
 from cogmeter.people.trend import trend_of
 
 START = datetime(2021, 1, 1, 12).astimezone(UTC)
@@ -46,6 +56,17 @@ class Scenario:
     illnesses_per_year: float = 2
     illness_days: int = 7
     onset_day: int = 180
+    response_share: float = 1.0
+    """What is left of both responses from the onset."""
+    p300_delay_s: float = 0.0
+
+    @property
+    def slows(self) -> bool:
+        return bool(self.slowing_hz_per_year or self.step_hz)
+
+    @property
+    def changes(self) -> bool:
+        return self.slows or self.response_share != 1 or self.p300_delay_s != 0
 
 
 STABLE = Scenario()
@@ -68,6 +89,8 @@ SCENARIOS = {
     "Slowing by 1 Hz a year": Scenario(slowing_hz_per_year=1.0),
     "Slowing by 1 Hz a year, from day 30": Scenario(slowing_hz_per_year=1.0, onset_day=30),
     "Slowing by 1 Hz at once": Scenario(step_hz=1.0),
+    "Both responses fall to a quarter": Scenario(response_share=0.25),
+    "The P300 comes 80 ms later": Scenario(p300_delay_s=0.08),
 }
 
 
@@ -99,6 +122,53 @@ def simulate(rng: np.random.Generator, n_days: int, scenario: Scenario = STABLE)
     ]
 
 
+def simulate_runs(
+    rng: np.random.Generator,
+    days: list[int],
+    scenario: Scenario = STABLE,
+    strength: float | None = None,
+) -> list[Entry]:
+    """An oddball run and a 40 Hz run on each day. `strength` scales this person's responses."""
+    n_days, carry, at = days[-1] + 1, scenario.day_to_day_correlation, np.array(days)
+    strengths = rng.lognormal(0, 0.5, 2) if strength is None else np.full(2, strength)
+    shocks = rng.standard_t(4, (n_days, 3)) / np.sqrt(2)
+    wander = scenario.noise * lfilter([np.sqrt(1 - carry**2)], [1, -carry], shocks, axis=0)[at]
+    unwell = _spells(rng, n_days, scenario.illnesses_per_year, scenario.illness_days)[at]
+    unwell = unwell + scenario.season_hz * np.sin(2 * np.pi * (at / 365 + rng.random()))
+    has_begun = at >= scenario.onset_day
+    share = (1 - 0.3 * unwell) * (1 - 0.01 * at / 365) * (rng.random(len(at)) > 0.03)
+    share *= np.where(has_begun, scenario.response_share, 1)
+    sizes = strengths * share[:, None] * np.exp(0.15 * wander[:, :2])
+    latency_s = rng.normal(0.38, 0.03) + 0.012 * wander[:, 2] + 0.03 * unwell + 0.001 * at / 365
+    latency_s += scenario.p300_delay_s * has_begun
+
+    error_uv = scenario.noise * rng.lognormal(0, 0.25, len(at))
+    noise = gaussian_filter1d(rng.normal(size=(len(at), 2, len(TIMES_S))), 1.0, mode="wrap")
+    bumps = np.exp(-0.5 * ((TIMES_S - latency_s[:, None]) / 0.05) ** 2)
+    waves_uv = -2.0 * sizes[:, :1, None] * bumps[:, None] * np.array([[1], [0.8]])
+    waves_uv += noise * (error_uv / noise.std())[:, None, None]
+    scores = abs(waves_uv[..., 14:26]).max(axis=(1, 2)) / error_uv
+    p300_p = np.clip(24 * erfc(scores / np.sqrt(2)), 2e-4, 1)
+    # The best of four electrodes, over 30 trials.
+    snr = (rng.noncentral_chisquare(60, 120 * sizes[:, 1] ** 2, (4, len(at))) / 60).max(axis=0)
+    assr_p = np.minimum(4 * gammaincc(30, 30 * snr), 1)
+
+    runs, times_s, common = [], TIMES_S.tolist(), {"state": "ok", "device": DEVICE}
+    for n, (day, wave_uv) in enumerate(zip(days, waves_uv.round(2).tolist(), strict=True)):
+        difference = {
+            "times_s": times_s,
+            "uv": dict(zip(("TP9", "TP10"), wave_uv, strict=True)),
+            "error_uv": dict.fromkeys(("TP9", "TP10"), [float(error_uv[n])] * len(times_s)),
+        }
+        for kind, fields in [
+            ("oddball", {"p": float(p300_p[n]), "difference": difference}),
+            ("assr", {"p": float(assr_p[n]), "snr": float(snr[n]), "trials": 30}),
+        ]:
+            fields = {"kind": kind, "phase_coherence": 0.3, **common, **fields}
+            runs.append(Entry(kind, START + timedelta(day, 300), fields))
+    return runs
+
+
 def _spells(rng: np.random.Generator, n_days: int, per_year: float, length_days: int) -> np.ndarray:
     return np.convolve(rng.random(n_days) < per_year / 365, np.ones(length_days))[:n_days] > 0
 
@@ -117,9 +187,12 @@ def sitting(day: float, shares: list[float] | None, peak_hz: float, device=DEVIC
 def flag_days(sittings: list[Entry], *, slowing_only: bool = False) -> tuple[list[int], list[int]]:
     """On which days a flag was raised, and on which one became lasting, on any indicator."""
     first: date = START.astimezone().date()
+    trends = [trend_of([x for x in sittings if x.kind == "rest"])]
+    trends += [evoked_trend(sittings, kind) for kind in RUN_KINDS]
     flags = [
         flag
-        for track in trend_of(sittings).current
+        for trend in trends
+        for track in trend.current
         for flag in track.flags
         if not slowing_only or flag.side == track.indicator.slowing
     ]
@@ -132,11 +205,17 @@ def flag_days(sittings: list[Entry], *, slowing_only: bool = False) -> tuple[lis
 def delays_days(scenario: Scenario, n_people: int, n_days: int, seed: int) -> np.ndarray:
     """(n_people, 2): to the first flag and to the first lasting one; infinite without one.
 
-    With a slowing, only flags in its direction and after its onset count. Without, all do.
+    With a change, only flags after its onset count, and with a slowing only those in its direction.
     """
-    rng, slows = np.random.default_rng(seed), bool(scenario.slowing_hz_per_year or scenario.step_hz)
-    onset = scenario.onset_day if slows else 0
-    people = (simulate(rng, n_days, scenario) for _ in range(n_people))
+    rng, runs_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    slows, onset = scenario.slows, scenario.onset_day if scenario.changes else 0
+
+    def person() -> list[Entry]:
+        sittings = simulate(rng, n_days, scenario)
+        days = [(x.time - START).days for x in sittings]
+        return sittings if slows else sittings + simulate_runs(runs_rng, days, scenario)
+
+    people = (person() for _ in range(n_people))
     return np.array(
         [
             [next((day - onset for day in days if day >= onset), np.inf) for days in levels]
@@ -147,19 +226,19 @@ def delays_days(scenario: Scenario, n_people: int, n_days: int, seed: int) -> np
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=400, help="a quarter as many slow down")
+    parser.add_argument("--people", type=int, default=400, help="a quarter as many change")
     parser.add_argument("--years", type=int, default=5)
     parser.add_argument("--seed", type=int, default=2)
     options = parser.parse_args()
     print("| Simulated people | Ever flagged | Ever lasting | Days to a flag | Days to lasting |")
     print("|---|---|---|---|---|")
     for name, scenario in SCENARIOS.items():
-        slows = scenario.slowing_hz_per_year or scenario.step_hz
-        n_people = max(options.people // 4, 1) if slows else options.people
+        changes = scenario.changes
+        n_people = max(options.people // 4, 1) if changes else options.people
         delays = delays_days(scenario, n_people, 365 * options.years, options.seed)
         cells = [f"{share:.1%}" for share in np.isfinite(delays).mean(axis=0)]
         for median, ninth in np.quantile(delays, [0.5, 0.9], axis=0, method="higher").T:
-            cells.append(f"{median:.0f} ({ninth:.0f})".replace("inf", "never") if slows else "")
+            cells.append(f"{median:.0f} ({ninth:.0f})".replace("inf", "never") if changes else "")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

@@ -9,6 +9,7 @@ import sqlite3
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path, PureWindowsPath
@@ -163,6 +164,82 @@ def test_recordings_become_dated_sittings_once_and_are_not_published(history, tm
     assert "skipped" in command("import", live)
     assert "is now Bob's" in command("import", live, "--person", "Bob")
     assert "already Ann's" in command("import", dated, "--person", "Bob")
+
+
+@pytest.fixture
+def in_zone(monkeypatch):
+    if not hasattr(time, "tzset"):
+        pytest.skip("Windows cannot change a process's time zone")
+
+    def set_zone(name):
+        monkeypatch.setenv("TZ", name)
+        time.tzset()
+
+    yield set_zone
+    monkeypatch.undo()
+    time.tzset()
+
+
+def write_edf(path, start, span_s=(0, 50), seed=1):
+    import mne
+
+    samples_uv = SimulatedWearer(ELECTRODES, 128.0, load=lambda _: 0.0, seed=seed).read(128 * 50)
+    kept_uv = samples_uv[round(128 * span_s[0]) : round(128 * span_s[1])]
+    info = mne.create_info(list(ELECTRODES), 128.0, "eeg")
+    raw = mne.io.RawArray(kept_uv.T * 1e-6, info, verbose="error")
+    raw.set_meas_date(start.replace(tzinfo=UTC))
+    raw.export(path, overwrite=True, verbose="error")
+    return path
+
+
+def test_an_edf_keeps_the_day_on_its_clock_wherever_the_history_goes(history, tmp_path, in_zone):
+    in_zone("AEST-10")
+    evening = write_edf(tmp_path / "a.edf", datetime(2024, 3, 5, 21, 30))
+    assert "of 5 Mar 2024, 21:30" in command("import", evening, "--person", "Ann")
+    stamped = write_rest(tmp_path / "b.csv", 2, datetime(2024, 3, 6, 21, 30, tzinfo=UTC))
+    assert "of 7 Mar 2024, 07:30" in command("import", stamped)
+    in_zone("PST8")
+    assert describe_trend(history, "Ann")["extent"].endswith("5 Mar 2024 to 7 Mar 2024.")
+
+
+def test_a_shortened_copy_counts_once_and_a_corrected_date_is_taken(history, tmp_path):
+    def days():
+        return [str(x.day) for x in history.sittings("Ann")]
+
+    start = datetime(2024, 3, 5, 12)
+    command("import", whole := write_edf(tmp_path / "a.edf", start), "--person", "Ann")
+    for span_s in [(0, 36), (7.3, 47.3)]:
+        assert "skipped" in command("import", write_edf(tmp_path / "b.edf", start, span_s))
+    assert "skipped" in command("import", write_rest(tmp_path / "undated.csv", 1))
+    assert days() == ["2024-03-05"]
+
+    assert "on another day" in command("import", whole, "--date", "2024-02-01")
+    assert "skipped" in command("import", whole)  # Its header does not undo that.
+    assert "skipped" in command("import", whole, "--person", "Bob", "--date", "2024-02-02")
+    assert days() == ["2024-02-01"]
+    command("import", write_edf(whole, datetime(2024, 4, 9, 12)))
+    command("import", write_edf(tmp_path / "other.edf", datetime(2024, 4, 9, 12), seed=2))
+    assert days() == ["2024-04-09"] * 2
+
+
+def test_recordings_of_sounds_become_runs_and_no_resting_sitting(history, tmp_path):
+    def record(name, texts, apart_s):
+        files = RecordingFiles(tmp_path, name, describe_signal)
+        files.begin("eeg", SignalInfo(ELECTRODES, 128.0))
+        samples_uv = SimulatedWearer(ELECTRODES, 128.0, seed=len(texts)).read(128 * 60)
+        for n, text in enumerate(texts):
+            files.marker(Marker(102 + apart_s * n, text))
+        context = Context("run", None, Marker(0, "task"), origin="amplifier")
+        files.chunk(Chunk(samples_uv, 100 + np.arange(128 * 60) / 128), (), context)
+        files.close()
+        return files.paths[0]
+
+    paths = record("a", ["target", "standard", "standard"] * 22, 0.8), record("b", ["40Hz"] * 16, 3)
+    said = command("import", *paths, "--person", "Ann", "--date", "2024-03-01")
+    assert re.search("is now Ann's P300 run .* is now Ann's 40 Hz run", said)
+    assert command("import", *paths).count("skipped") == 2
+    assert sorted(x.kind for x in history.sittings("Ann", None)) == ["assr", "oddball"]
+    assert [x["response"] for x in describe_trend(history, "Ann")["evoked"]] == [False, False]
 
 
 def test_a_recording_of_a_replay_or_the_simulator_is_no_persons_sitting(history, tmp_path):

@@ -14,6 +14,7 @@ from cogmeter.errors import UserError
 from cogmeter.people import corrections, trend_text
 from cogmeter.people.filing import with_status
 from cogmeter.people.history import History
+from cogmeter.people.notes import add_note
 from cogmeter.people.report import report_html
 from cogmeter.people.trend import trend_of
 from cogmeter.people.trend_text import describe_trend, dismiss_flags
@@ -157,8 +158,84 @@ def test_a_sudden_change_is_held_in_plain_view_and_one_confirmation_lets_it_in(h
 
 def test_an_alpha_peak_that_is_gone_is_not_called_steady(history):
     fill(history, "Ann", days(0, 70) + days(70, 120, (USUAL[0], 0)))
-    peak = describe_trend(history, "Ann")["indicators"][1]
+    description = describe_trend(history, "Ann")
+    peak = description["indicators"][1]
     assert (peak["name"], peak["state"], peak["recent"]) == ("peak_alpha_hz", "absent", None)
+    assert description["headline"] == "Peak alpha frequency can no longer be followed"
+    fill(history, "Bob", days(0, 70, (USUAL[0], 0)))  # He never had one.
+    assert describe_trend(history, "Bob")["state"] == "steady"
+
+
+def test_a_fall_of_the_peak_stays_flagged_when_the_peak_is_lost(history):
+    fall = days(0, 70) + days(70, 170, (USUAL[0], 8.5))
+    fill(history, "Ann", fall + days(170, 230, (USUAL[0], 0)))
+    description = describe_trend(history, "Ann")
+    assert (description["state"], description["level"]) == ("flagged", "lasting")
+    assert description["indicators"][1]["words"].endswith("lasting, and no longer found")
+
+
+@pytest.mark.parametrize(
+    ("rhythm", "n_days", "state", "recent"),
+    [
+        (USUAL, 1, "unclear", "10.0 Hz"),
+        (SLOW, 1, "unclear", "8.5 Hz"),
+        (USUAL, 13, "unclear", "10.0 Hz"),
+        (USUAL, 14, "steady", "10.0 Hz"),
+        (SLOW, 20, "unclear", "8.5 Hz"),
+        (SLOW, 30, "flagged", "8.5 Hz"),
+    ],
+)
+def test_after_a_break_only_the_days_since_are_recent(history, rhythm, n_days, state, recent):
+    fill(history, "Ann", days(0, 100) + days(300, 300 + n_days, rhythm))
+    description = describe_trend(history, "Ann")
+    assert (description["state"], description["indicators"][1]["recent"]) == (state, recent)
+    assert ("No lasting change" in report_html(description)) == (state == "steady")
+
+
+def test_one_sitting_a_week_is_enough_and_a_wrong_clock_ends_no_flag(history):
+    fill(history, "Ann", days(0, 300, step=7))
+    assert describe_trend(history, "Ann")["state"] == "steady"
+    fill(history, "Bob", days(0, 70) + days(70, 110, SLOW))
+    fill(history, "Bob", days(0, 50), ends_days_ago=-400)
+    assert describe_trend(history, "Bob")["state"] == "flagged"
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.full) for n in (1, 2, 3))])
+def test_green_needs_enough_recent_usable_days_and_no_flag_that_has_not_recovered(history, seed):
+    """Over random stretches of good, slow, peakless and failed sittings, breaks and devices."""
+    rng, states = np.random.default_rng(seed), set()
+    rhythms = [USUAL] * 5 + [SLOW, (USUAL[0], 8.5), (USUAL[0], 0), (None, 0)]
+    for person in map(str, range(50)):
+        entries, day = days(0, 30), 30
+        for _ in range(rng.integers(1, 5)):
+            day += int(rng.choice([0, 0, 0, 0, 15, 30, 200]))
+            n_days, step = int(rng.choice([1, 10, 45, 70])), int(rng.choice([1, 1, 3, 10]))
+            device = OTHER_DEVICE if rng.random() < 0.1 else simulation.DEVICE
+            rhythm = rhythms[rng.integers(len(rhythms))]
+            entries += days(day, day := day + n_days, rhythm, step, device=device)
+        fill(history, person, entries, int(rng.choice([0, 0, 0, 5, 20])))
+        states.add(state := describe_trend(history, person)["state"])
+        if state != "steady":
+            continue
+        usable = [x for x in history.sittings(person) if x.is_usable]
+        own = [x for x in usable if x.fields["device"] == usable[-1].fields["device"]]
+        ages = sorted({(date.today() - x.day).days for x in own})[:14]
+        assert (len(ages), ages[0] <= 7, ages[-1] < 112) == (14, True, True), person
+        assert np.diff(ages).max() <= 21, person
+        tracks = [x for each in trend_of(usable).tracks.values() for x in each]
+        assert all(flag.ended for x in tracks for flag in x.flags), person
+        # Apart from the flags' own rule: the peak was not low whenever it was last found.
+        peaks = [hz for x in own if (hz := x.fields["features"]["peak_alpha_hz"])]
+        assert not (min(peaks[:30], default=0) == 10 and max(peaks[-45:]) < 9), person
+    assert states >= {"steady", "flagged", "unclear", "stale"}
+
+
+def test_the_report_has_every_note(history):
+    fill(history, "Ann", days(0, 40))
+    for n in range(30):
+        add_note(history, "Ann", f"note {n} of thirty", date.today() - timedelta(n))
+    page = report_html(describe_trend(history, "Ann"))
+    assert all(f"note {n} of thirty" in page for n in range(30))
 
 
 def test_home_assistant_is_told_the_verdict_and_forgets_the_erased(history):

@@ -13,7 +13,7 @@ import typer
 from cogmeter.cli.output_files import check_output
 from cogmeter.errors import UserError
 
-history = typer.Typer(no_args_is_help=True, help="People's resting sittings over time.")
+history = typer.Typer(no_args_is_help=True, help="People's sittings over time.")
 
 PersonArgument = Annotated[
     str | None, typer.Argument(metavar="[PERSON]", help="Needed if there are several.")
@@ -38,7 +38,7 @@ def list_people() -> None:
         age = f"{last:%Y-%m-%d %H:%M}, {each['ago']}" if last else "none"
         rows.append((each["name"], *counts, "\n".join([age, *wants])))
     if rows:
-        print_table(("Person", "Sittings", "ERP and ASSR runs", "Last usable sitting"), rows)
+        print_table(("Person", "Sittings", "Runs of stimuli", "Last usable sitting"), rows)
     else:
         print(f"Nobody has a history in {store.path} yet.")
 
@@ -66,9 +66,13 @@ def show(person: PersonArgument = None) -> None:
         print(*(each["text"] for each in earlier), sep="\n")
         print("To hide this: cogmeter history dismiss\n")
     if indicators := description["indicators"]:
-        rows = [(x["title"], x["recent"] or "", x["range"] or "", x["words"]) for x in indicators]
-        when = "Last" if description["stale"] else "Recently"
-        print_table(("Indicator", when, "Usual range", "Trend"), rows)
+        _print_indicators(indicators, description["stale"])
+        print()
+    for each in description["evoked"]:
+        print(f"{each['title']}: {each['words']} {each['extent']} {each['advice']}".strip())
+        if indicators := each["indicators"]:
+            _print_indicators(indicators, each["stale"])
+            print(*(f"{x['title']}: {x['reliability']}" for x in indicators), sep="\n")
         print()
     lines = [description["extent"]] if description["extent"] else []
     lines += [f"Device, {x['period']}: {x['text']}" for x in description["devices"]]
@@ -79,6 +83,11 @@ def show(person: PersonArgument = None) -> None:
     print(description["caveat"])
 
 
+def _print_indicators(indicators: Sequence[dict[str, Any]], is_stale: bool) -> None:
+    rows = [(x["title"], x["recent"] or "", x["range"] or "", x["words"]) for x in indicators]
+    print_table(("Indicator", "Last" if is_stale else "Recently", "Usual range", "Trend"), rows)
+
+
 @history.command()
 def report(
     person: PersonArgument = None,
@@ -87,7 +96,7 @@ def report(
         typer.Option("--output", "-o", metavar="FILE.html", show_default="named after the person"),
     ] = None,
 ) -> None:
-    """Write one page to print and take to a clinician."""
+    """Write a report to print and take to a clinician."""
     from cogmeter.people.history import History
     from cogmeter.people.report import report_html
     from cogmeter.people.trend_text import describe_trend
@@ -234,7 +243,9 @@ def print_sittings(sittings: Sequence[dict[str, Any]]) -> None:
             x["when"],
             "" if x["theta_alpha_ratio"] is None else f"{x['theta_alpha_ratio']:.2f}",
             "" if x["peak_alpha_hz"] is None else f"{x['peak_alpha_hz']:.1f} Hz",
-            x["words"] + " (imported)" * (x["source"] == "import"),
+            f"{x['title']}. " * bool(x["title"])
+            + x["words"]
+            + " (imported)" * (x["source"] == "import"),
         )
         for x in sittings
     ]

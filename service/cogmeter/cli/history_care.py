@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -27,6 +27,11 @@ _Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="From `history 
 _Person = Annotated[
     str | None, typer.Option("--person", metavar="NAME", help="Needed if there are several.")
 ]
+_OUTCOMES = {
+    "new": "is now",
+    "redated": "is now on another day, as",
+    "skipped": "was skipped: it is already",
+}
 
 
 def add_care_commands(history: typer.Typer) -> None:
@@ -49,7 +54,7 @@ def sittings(person: PersonArgument = None) -> None:
     from cogmeter.people.corrections import describe_sitting
 
     name = known_person(person)
-    if found := _store().sittings(name):
+    if found := _store().sittings(name, None):
         print(f"The sittings of {name}:")
         print_sittings([describe_sitting(each) for each in found])
     else:
@@ -106,7 +111,8 @@ def delete(ids: _Ids, yes: YesOption = False) -> None:
 
 def import_recordings(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="EEG at rest, eyes closed.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Rest with closed eyes, or runs of sounds."),
     ],
     person: Annotated[
         str | None,
@@ -133,21 +139,17 @@ def import_recordings(
     name, day = clean_name(_named_or_only(person)), None if date is None else parse_day(date)
     failures = []
     chosen = PlaybackOptions(
-        ["rest"], profile=profile, montage=montage, stream=stream, rate_hz=rate, mains_hz=mains_hz
+        profile=profile, montage=montage, stream=stream, rate_hz=rate, mains_hz=mains_hz
     )
     for path in files:
         try:
-            sitting, is_new = import_recording(
-                _store(), name, path, chosen, day, overrules=len(files) == 1
-            )
+            parts = import_recording(_store(), name, path, chosen, day, overrules=len(files) == 1)
         except UserError as error:
             failures.append(f"{path.name} was not imported. {error}")
             continue
-        outcome = "is now" if is_new else "was skipped: it is already"
-        print(
-            f"{path.name} {outcome} {sitting['person']}'s sitting {sitting['short_id']} of "
-            f"{sitting['when']}. {sitting['words']}."
-        )
+        # The console takes a line that begins "is now" as a change to the history.
+        parts.sort(key=lambda part: part.outcome == "skipped")
+        print(*(f"{path.name} {_OUTCOMES[x.outcome]} {_named(x.sitting)}" for x in parts))
     if failures:
         raise UserError("\n".join(failures))
 
@@ -190,7 +192,7 @@ def remove_note(
 
 
 def dismiss(person: PersonArgument = None) -> None:
-    """Hide the flags that were found with an earlier device."""
+    """Hide the flags that were found with an earlier device, or in runs that have stopped."""
     from cogmeter.people.trend_text import dismiss_flags
 
     print_list("Dismissed:", dismiss_flags(_store(), known_person(person)))
@@ -272,5 +274,9 @@ def _change(ids: list[str], change: Callable[["History", str], "Entry"]) -> None
 def _line(sitting: "Entry") -> str:
     from cogmeter.people.corrections import describe_sitting
 
-    row = describe_sitting(sitting)
-    return f"{row['person']}'s sitting {row['short_id']} of {row['when']}. {row['words']}."
+    return _named(describe_sitting(sitting))
+
+
+def _named(row: dict[str, Any]) -> str:
+    noun = row["title"] or "sitting"
+    return f"{row['person']}'s {noun} {row['short_id']} of {row['when']}. {row['words']}."

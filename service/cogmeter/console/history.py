@@ -89,7 +89,7 @@ def add_history_routes(app: web.Application, headsets: Headsets) -> None:
     async def sittings(request: web.Request) -> object:
         history, person = await history_and_person(request, headsets)
         rows = await asyncio.to_thread(
-            lambda: list(map(corrections.describe_sitting, reversed(history.sittings(person))))
+            lambda: list(map(corrections.describe_sitting, history.sittings(person, None)[::-1]))
         )
         return {"person": rows[0]["person"] if rows else person, "sittings": rows}
 

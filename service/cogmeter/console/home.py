@@ -3,10 +3,11 @@
 `sitters` gives each person's `name`, counts of `sittings`, `summaries` and `held`, `last_sitting`,
 `last_usable`, `ago` and `stale`.
 
-`trend` gives `state` (`empty`, `learning`, `steady`, `stale`, `held` or `flagged`, which wins) with
-its wording; `level` (`worth_a_look` or `lasting`), `stale`, `last_sitting`, `held`, `earlier_flags`
-and `notes`; and `indicators`, each with a `name`, a `state` and a laid-out `chart`. For numbers,
-use the export.
+`trend` gives `state` (`empty`, `learning`, `steady`, `unclear`, `stale`, `held` or `flagged`, which
+wins) with its wording; `level` (`worth_a_look` or `lasting`), `stale`, `last_sitting`, `held`,
+`earlier_flags` and `notes`; and `indicators`, each with a `name`, a `state` and a laid-out `chart`.
+Each entry of `evoked` has a `kind`, `response` and its own `indicators`. For numbers, use the
+export.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """What a person decides about stored sittings: leave out, bring back, confirm, move and delete.
 
 A sitting is named by its `sitting_id`, or by the start of it. The dismissals of flags are kept
-here too.
+here too. Runs that were held with a resting sitting follow what is decided about it.
 """
 
 import json
@@ -9,12 +9,21 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import date
+from datetime import date, datetime
+from itertools import takewhile
 
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.people.filing import NOT_A_WEARER
-from cogmeter.people.history import Entry, History, NotInHistory, add_person, connect, transaction
+from cogmeter.people.history import (
+    SAME_WEARER_S,
+    Entry,
+    History,
+    NotInHistory,
+    add_person,
+    connect,
+    transaction,
+)
 from cogmeter.people.person import person_id
 from cogmeter.people.trend import Device, day_text, local_day
 
@@ -25,6 +34,7 @@ _BY_ID = (
     "SELECT kind, unix_s, message, day FROM sittings WHERE substr(id, 1, length(?1)) = ?1 LIMIT 2"
 )
 _WORDS = {"held": "Held", "left_out": "Left out", "failed": "Failed"}
+_RUN_TITLES = {"oddball": "P300 run", "assr": "40 Hz run"}
 
 
 def describe_sitting(sitting: Entry) -> Message:
@@ -45,6 +55,7 @@ def describe_sitting(sitting: Entry) -> Message:
         "id": sitting_id,
         "short_id": sitting_id[:SHORT_ID],
         "kind": sitting.kind,
+        "title": _RUN_TITLES.get(sitting.kind),
         "person": fields["person"],
         "time": sitting.time.isoformat(),
         "when": f"{day_text(local_day(sitting))}, {sitting.time.astimezone():%H:%M}",
@@ -97,21 +108,31 @@ def confirm(history: History, sitting_id: str) -> Entry:
 def move(history: History, sitting_id: str, person: str) -> Entry:
     """Files a sitting under another person, who may be new. A held one then counts as theirs."""
     with _changing(history, sitting_id) as (db, sitting):
+        moved = [sitting, *_held_with(db, sitting)]
         key, sitting.fields["person"] = add_person(db, person)
-        db.execute(
-            "UPDATE sittings SET person = ? WHERE id = ?", (key, sitting.fields["sitting_id"])
-        )
+        rows = [(key, each.fields["sitting_id"]) for each in moved]
+        db.executemany("UPDATE sittings SET person = ? WHERE id = ?", rows)
         if sitting.status == "held":
             _vouch_for(sitting.fields)
-        forget_people_without_rows(db)
     return sitting
+
+
+def change_date(history: History, sitting_id: str, fields: Message) -> Entry:
+    """Puts a sitting at the `time` among `fields`, all of which it takes."""
+    moment = datetime.fromisoformat(fields["time"])
+    with _changing(history, sitting_id) as (db, sitting):
+        sitting.fields.update(fields)
+        row = moment.timestamp(), str(moment.astimezone().date()), sitting.fields["sitting_id"]
+        db.execute("UPDATE sittings SET unix_s = ?, day = ? WHERE id = ?", row)
+    return find_sitting(history, sitting_id)
 
 
 def delete(history: History, sitting_id: str) -> Entry:
     """Removes a sitting for good, from the delivery queue too."""
     with _changing(history, sitting_id) as (db, sitting):
         db.execute("DELETE FROM sittings WHERE id = ?", (sitting.fields["sitting_id"],))
-        forget_people_without_rows(db)
+        if sitting.status == "held":
+            sitting.fields.update(history_status="left_out", history_reason="by hand")
     return sitting
 
 
@@ -156,11 +177,30 @@ def _changing(history: History, sitting_id: str) -> Iterator[tuple[sqlite3.Conne
     find_sitting(history, sitting_id)  # A wrong id must not create the file.
     with connect(history.path) as db, transaction(db):
         sitting = _only(db.execute(_BY_ID, (sitting_id.lower(),)).fetchall(), sitting_id)
+        runs = _held_with(db, sitting)
         yield db, sitting
-        text = json.dumps(sitting.fields, separators=(",", ":"))
-        db.execute(
-            "UPDATE sittings SET message = ? WHERE id = ?", (text, sitting.fields["sitting_id"])
-        )
+        decided = ("person", "history_status", "history_reason")
+        for run in runs if sitting.status != "held" else ():
+            _store(db, run.fields | {name: sitting.fields[name] for name in decided})
+        _store(db, sitting.fields)
+        forget_people_without_rows(db)
+
+
+def _held_with(db: sqlite3.Connection, sitting: Entry) -> list[Entry]:
+    if sitting.kind != "rest" or sitting.status != "held":
+        return []
+    rows = db.execute(
+        "SELECT kind, unix_s, message FROM sittings WHERE unix_s BETWEEN ?2 AND ?2 + ?3 "
+        "AND id != ?1 AND person = (SELECT person FROM sittings WHERE id = ?1) ORDER BY unix_s",
+        (sitting.fields["sitting_id"], sitting.time.timestamp(), SAME_WEARER_S),
+    )
+    later = takewhile(lambda each: each.kind != "rest", [Entry.of_row(*row) for row in rows])
+    return [each for each in later if each.status == "held"]
+
+
+def _store(db: sqlite3.Connection, fields: Message) -> None:
+    text = json.dumps(fields, separators=(",", ":"))
+    db.execute("UPDATE sittings SET message = ? WHERE id = ?", (text, fields["sitting_id"]))
 
 
 def _only(rows: list[tuple[str, float, str, str]], sitting_id: str) -> Entry:

@@ -80,7 +80,7 @@ STALE_AFTER_DAYS = 7
 """The default. Somebody who sits twice a week can miss one sitting without passing it."""
 _LONGEST_STALE_AFTER_DAYS = 365
 _LOCK_WAIT_S = 15.0
-_SAME_WEARER_S = 900.0
+SAME_WEARER_S = 900.0
 """A run this soon after a resting sitting is taken to be from the same head."""
 _CREATING = threading.Lock()
 
@@ -267,7 +267,7 @@ class History:
             before = db.execute(
                 "SELECT kind, unix_s, message FROM sittings WHERE person = ? AND kind = 'rest' "
                 "AND unix_s BETWEEN ? AND ? ORDER BY unix_s DESC LIMIT 1",
-                (person_id(person), unix_s - _SAME_WEARER_S, unix_s),
+                (person_id(person), unix_s - SAME_WEARER_S, unix_s),
             ).fetchone()
             status, reason = ("left_out" if left_out_reason else "counted"), left_out_reason
             follows_held = before and Entry.of_row(*before).status == "held"

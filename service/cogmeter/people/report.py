@@ -1,6 +1,6 @@
-"""What leaves a history: one printable page for a clinician, and CSV for a spreadsheet.
+"""What leaves a history: a printable page for a clinician, and CSV for a spreadsheet.
 
-The page has the last 8 notes. The CSV is UTF-8 with a byte order mark, and its times are UTC.
+The CSV is UTF-8 with a byte order mark. Its times are UTC, and `day` is the day that a row is of.
 Columns such as `posterior_theta` are shares from 0 to 1. Text that a spreadsheet would run as a
 formula gets a leading `'`.
 """
@@ -14,24 +14,18 @@ from cogmeter.eeg import Message
 from cogmeter.features.resting import BANDS_HZ, REGIONS
 from cogmeter.pages import render_page
 from cogmeter.people import trend as trend_rules
+from cogmeter.people.evoked import RESPONSE_P
 from cogmeter.people.history import Entry, History
 from cogmeter.people.notes import notes_of
-from cogmeter.people.trend import day_text
+from cogmeter.people.trend import day_text, local_day
+from cogmeter.scoring.stimuli import frequency_of
 
-# The page to take to a clinician. It needs no other file, and prints on one A4 sheet.
-
-_MOST_DEVICES = 3
-_MOST_NOTES = 8
+# The page to take to a clinician. It needs no other file, and prints on A4.
 
 
 def report_html(description: Message) -> str:
     """Renders what `describe_trend` gives as the page to take to a clinician. It has no script."""
-    values = {
-        "most_devices": _MOST_DEVICES,
-        "most_notes": _MOST_NOTES,
-        "rule": trend_rules,
-        "today": day_text(date.today()),
-    }
+    values = {"rule": trend_rules, "today": day_text(date.today())}
     return render_page("people/report.html.jinja", description | values)
 
 
@@ -44,6 +38,7 @@ COLUMNS = (
     *("event", "trials", "electrode", "p300_amplitude_uv", "p300_latency_s"),
     *("frequency_hz", "phase_coherence", "snr", "amplitude_uv"),
     *("source", "history_status", "history_reason", "eyes_open_s", "drowsy_s", "note"),
+    *("day", "latency_s", "p", "response", "targets", "standards"),
 )
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
@@ -67,6 +62,7 @@ def export_csv(history: History, person: str) -> bytes:
         common = {
             "person": known and known.name,
             "time": entry.time.isoformat(timespec="seconds").replace("+00:00", "Z"),
+            "day": entry.fields["date"] if entry.kind == "note" else local_day(entry),
             "kind": entry.kind,
             "headset": None if entry.kind == "note" else entry.fields.get("id"),
         }
@@ -91,7 +87,17 @@ def _rows(entry: Entry) -> Iterator[Message]:
     }
     named = {"profile": device["profile"], "electrodes": " ".join(device["electrodes"])}
     left_out = fields.get("left_out") or {}
-    yield fields | features | shares | named | left_out | {"history_status": entry.status}
+    row = fields | features | shares | named | left_out | {"history_status": entry.status}
+    others = fields.get("responses", [])
+    if is_tested := fields.get("p") is not None:
+        yield row | {"response": int(fields["p"] < RESPONSE_P)}
+    elif not others:
+        yield row
+    # An `assr` run also has a row for each other sound and frequency.
+    for each in others:
+        hz = fields.get("frequency_hz")
+        if not (is_tested and each["frequency_hz"] == frequency_of(each["event"]) == hz):
+            yield row | each | {"p": None}
 
 
 def escape_formula(cell: object) -> object:

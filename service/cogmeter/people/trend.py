@@ -16,7 +16,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from itertools import groupby
 from statistics import median
 from typing import Literal, NamedTuple
@@ -40,8 +40,8 @@ class Indicator:
     decimals: int
     read: Callable[[Message], float | None]
     """Takes the value from the `features` of a `rest` message."""
-    slowing: Side
-    """The side of the range that it moves to when the EEG slows."""
+    slowing: Side | None
+    """The side of the range that it moves to when the EEG slows. None for an evoked response."""
     min_spread: float
     """The smallest standard deviation, on the analysis scale. It keeps a few days that happen
     to agree from making the range too narrow."""
@@ -110,6 +110,10 @@ SHORTEST_CHANGE_DAYS = 28
 """A change must last this long to be flagged, which is longer than two colds in a row."""
 LASTING_CHANGE_DAYS = 91
 """A flagged change is worth a look until it has held this long, and is then called lasting."""
+RECENT_DAYS = 112
+"""No older day speaks for the present. One sitting a week fills a window in this time."""
+LONGEST_BREAK_DAYS = 21
+"""Nor does a day before a longer break, in which a change may have begun unseen."""
 _RAISING_SHARE, _ENDING_SHARE = 3 / 4, 1 / 3
 _HALF_WIDTH_SD = 3.0
 _SD_PER_MAD = 1.4826
@@ -148,6 +152,15 @@ class Flag(NamedTuple):
         return self.since <= day and (self.ended is None or day < self.ended)
 
 
+class Pooling(NamedTuple):
+    """How many days with a run make one value of an evoked response, and how exact that is."""
+
+    days: int
+    error: float | None
+    """The standard error of one value, in the indicator's unit. None if it is not known yet."""
+    is_reliable: bool
+
+
 @dataclass(frozen=True)
 class Track:
     """One indicator on one device: its daily values, its reference range and its flags."""
@@ -161,6 +174,7 @@ class Track:
     window_days: int
     """How many of the newest days were last set against the reference."""
     flags: Sequence[Flag]
+    pooling: Pooling | None = None
 
     @property
     def flag(self) -> Flag | None:
@@ -212,6 +226,15 @@ def follow(indicator: Indicator, days: Sequence[date], values: Sequence[float]) 
             if flag and not flag.lasting and held_days >= LASTING_CHANGE_DAYS:
                 flags[-1] = flag._replace(lasting=days[today])
     return Track(indicator, days, values, reference, n_reference, len(days) - start, flags)
+
+
+def recent_days(days: Sequence[date], today: date) -> Sequence[date]:
+    """Those of the rising `days` that are in the last `RECENT_DAYS`, and after their last break."""
+    oldest = bisect_left(days, today - timedelta(RECENT_DAYS - 1))
+    for first in range(len(days) - 1, oldest, -1):
+        if (days[first] - days[first - 1]).days > LONGEST_BREAK_DAYS:
+            return days[first:]
+    return days[oldest:]
 
 
 def range_of(indicator: Indicator, values: Sequence[float]) -> Range:
@@ -272,6 +295,8 @@ class Trend:
     sittings: int
     failed_sittings: int
     days: int
+    current_days: Sequence[date]
+    """The days with a usable sitting on the device that was used last."""
 
     @property
     def current(self) -> list[Track]:
@@ -289,30 +314,40 @@ def day_text(day: date) -> str:
     return f"{day.day} {day:%b %Y}"
 
 
-def trend_of(sittings: Sequence[Entry]) -> Trend:
-    """Follows every indicator through the usable sittings, given oldest first, device by device."""
+def _resting_tracks(by_day: dict[date, list[Message]]) -> list[Track]:
+    return [_track(indicator, by_day) for indicator in INDICATORS]
+
+
+def trend_of(
+    sittings: Sequence[Entry],
+    tracks_of: Callable[[dict[date, list[Message]]], list[Track]] = _resting_tracks,
+) -> Trend:
+    """Follows every indicator through the usable sittings, given oldest first, device by device.
+
+    They are of one kind. `tracks_of` takes one device's messages, by day in rising order.
+    """
     good = [each for each in sittings if each.is_usable]
-    features: defaultdict[Device, dict[date, list[Message]]] = defaultdict(dict)
+    messages: defaultdict[Device, dict[date, list[Message]]] = defaultdict(dict)
     periods = []
     for device, run in groupby(good, lambda each: Device.of(each.fields)):
         days = []
         for sitting in run:
             days.append(local_day(sitting))
-            features[device].setdefault(days[-1], []).append(sitting.fields["features"])
+            messages[device].setdefault(days[-1], []).append(sitting.fields)
         periods.append(DevicePeriod(device, days[0], days[-1]))
-    tracks = {
-        device: [_track(indicator, by_day) for indicator in INDICATORS]
-        for device, by_day in features.items()
-    }
-    n_days = len({day for by_day in features.values() for day in by_day})
+    tracks = {device: tracks_of(dict(sorted(x.items()))) for device, x in messages.items()}
+    n_days = len({day for by_day in messages.values() for day in by_day})
     n_failed = sum(each.is_counted for each in sittings) - len(good)
-    return Trend(periods, tracks, len(good), n_failed, n_days)
+    current_days = sorted(messages[periods[-1].device]) if periods else []
+    return Trend(periods, tracks, len(good), n_failed, n_days, current_days)
 
 
 def _track(indicator: Indicator, by_day: dict[date, list[Message]]) -> Track:
     """A day counts once, by its median: its sittings share the same night's sleep."""
     medians = {}
-    for day in sorted(by_day):
-        if values := [x for x in map(indicator.read, by_day[day]) if x is not None]:
+    for day, sittings in by_day.items():
+        if values := [
+            x for each in sittings if (x := indicator.read(each["features"])) is not None
+        ]:
             medians[day] = median(values)
     return follow(indicator, list(medians), list(medians.values()))

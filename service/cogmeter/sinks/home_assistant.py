@@ -54,7 +54,10 @@ LATEST_EVENT_S = 60.0
 _LIVE = {"expire_after": _EXPIRE_AFTER_S}
 _NUMBER = {"state_class": "measurement"}
 _PERCENT = {**_NUMBER, "unit_of_measurement": "%"}
-_TRENDS = ("empty", "learning", "steady", "worth_a_look", "lasting", "held", "no_recent_sittings")
+_TRENDS = (
+    *("empty", "learning", "steady", "unclear", "worth_a_look", "lasting"),
+    *("held", "no_recent_sittings"),
+)
 _SENSORS: dict[str, Message] = {
     "load_percent": {"name": "Load", **_PERCENT, **_LIVE},
     "grade": {"name": "Load grade", "device_class": "enum", "options": GRADES, **_LIVE},

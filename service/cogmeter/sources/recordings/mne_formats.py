@@ -92,7 +92,8 @@ def read_with_mne(path: Path, rate_hz: float | None = None) -> RawFile:
             )
             file = replace(file, format_name="ANT")
     layout = [*filter(marks_pause, file.markers)]
-    file = _with_sidecars(path, replace(file, notes=tuple(notes)))
+    has_time_zone = not (is_neuroscan or ending in (*_EDF, ".gdf", ".vhdr", ".ahdr"))
+    file = _with_sidecars(path, replace(file, notes=tuple(notes), has_time_zone=has_time_zone))
     # The times of EDF+D annotations already include the pauses.
     has_own_clock = bool(stamps_s) and ending in _EDF
     paused = _on_time_axis(file, stamps_s, layout, rate_hz, are_events_placed=has_own_clock)

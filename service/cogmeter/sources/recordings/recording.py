@@ -84,6 +84,8 @@ class Recording:
         The time from the first sample to the end of the last, including any gaps.
     unix_start_s : float or None
         The Unix time of the first sample, or None if the file has no real date.
+    has_time_zone : bool
+        False if the file gives its start with no time zone, as EDF does. It is then taken as UTC.
     mains_hz : int or None
         The frequency of the mains, if a BIDS sidecar gives it.
     markers : list of Marker
@@ -98,7 +100,7 @@ class Recording:
         self.info = plan.info
         self.mains_hz = file.mains_hz
         self.duration_s = file.duration_s
-        self.unix_start_s = file.unix_start_s
+        self.unix_start_s, self.has_time_zone = file.unix_start_s, file.has_time_zone
         self._file, self._plan, self._rules = file, plan, rules
 
     @cached_property

@@ -309,6 +309,8 @@ class RawFile:
     """If the daemon wrote it in format 1: its estimates as JSON, each with its time in the file."""
     format_name: str = ""
     """What users call the format or the program that wrote it, such as `EDF+D`."""
+    has_time_zone: bool = True
+    """Whether the start has one. Without, `unix_start_s` takes it as UTC."""
     declared_rate_hz: float | None = None
     """The rate that the file states, or None if it states none. `description` has the one used."""
     unknown_pauses: Sequence[int] = ()

@@ -21,6 +21,9 @@ _STATED = re.compile(
 )
 _EDF_START = re.compile(rf"Startdate ({_DATE})", re.IGNORECASE | re.ASCII)
 """DSI-Streamer repeats its date in this form, which has the month's name."""
+NO_ZONE_NOTE = (
+    "Its timestamps give no offset from UTC; UTC is assumed. Only a history takes them as local."
+)
 
 
 def is_time(cell: str) -> bool:
@@ -119,7 +122,7 @@ class DateReader:
                 f"The date {self._first_date} can be read in more than one way, so estimates have "
                 "no time of day. To give them one, write the dates as YYYY-MM-DD."
             ]
-        return [] if self.has_zone else ["Its timestamps give no offset from UTC; UTC is assumed."]
+        return [] if self.has_zone else [NO_ZONE_NOTE]
 
 
 def _readings(text: str) -> dict[str, int]:

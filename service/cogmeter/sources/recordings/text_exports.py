@@ -39,7 +39,7 @@ from cogmeter.sources.recordings.samples import (
     smoothed,
 )
 from cogmeter.sources.recordings.text_columns import ColumnRoles, find_roles
-from cogmeter.sources.recordings.text_dates import DateReader, is_time, stated_start
+from cogmeter.sources.recordings.text_dates import NO_ZONE_NOTE, DateReader, is_time, stated_start
 from cogmeter.sources.recordings.text_markers import MarkerColumns
 from cogmeter.sources.recordings.text_rate import (
     FINER_UNITS,
@@ -109,6 +109,7 @@ def read_text_export(path: Path, device: str | None, rate_hz: float | None = Non
         values.map(samples_uv).read,
         markers=markers,
         unix_start_s=unix_start_s,
+        has_time_zone=NO_ZONE_NOTE not in date_notes,
         times_s=timing.times_s,
         device=roles.device,
         notes=(*notes, *_sample_notes(roles, values), *_column_notes(table, roles, events)),

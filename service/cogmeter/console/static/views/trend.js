@@ -6,7 +6,7 @@ import { el, loadStyle } from "../lib/dom.js";
 import { sayFailure } from "../lib/failures.js";
 import { isSamePerson } from "../lib/person.js";
 import { careSection, notesCard, today } from "./trend/care.js";
-import { indicatorCard, legend } from "./trend/charts.js";
+import { evokedSection, indicatorCard, legend } from "./trend/charts.js";
 import { sittingList } from "./trend/sittings.js";
 
 await loadStyle(new URL("trend.css", import.meta.url));
@@ -116,10 +116,10 @@ export function mount(root, { api, messages, navigate, path, person: named, setP
     say(simulated, account.simulated, "info");
     held.show(account.held?.sittings.toReversed() ?? [], person);
     verdict.replaceChildren(findingCard(account, navigate),
-      ...account.earlier_flags.map((flag) => attentionCard("A warning from an earlier device",
+      ...account.earlier_flags.map((flag) => attentionCard(flag.kind === "rest" ? "A warning from an earlier device" : "A warning from earlier runs of sounds",
         el("p", {}, flag.text), el("div", {}, button("Dismiss", () => dismiss(flag))))),
       ...(account.held ? [attentionCard(["Was this ", el("bdi", {}, person), "?"], el("p", {}, account.held.text), held.node)] : []));
-    charts.replaceChildren(...chartNodes(account));
+    charts.replaceChildren(...chartNodes(account), ...account.evoked.map(evokedSection));
     charts.hidden = !charts.children.length;
     notes.show(account);
     lists.replaceChildren(...[listCard("Devices", account.devices), listCard("Latest responses to stimuli", account.responses)].filter(Boolean));

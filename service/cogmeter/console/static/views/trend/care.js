@@ -25,10 +25,16 @@ export function notesCard(view) {
   const text = el("input", { maxlength: 200, required: true, autocomplete: "off", placeholder: "For example: new medication" });
   const textField = field("Note", text);
   textField.classList.add("wide");
+  // The page may stay open overnight, so the date follows the calendar until somebody sets it.
+  let isDaySet = false;
+  const followToday = () => isDaySet || day.value === today() || (day.value = today());
+  day.addEventListener("input", () => (isDaySet = true));
+  for (const each of [day, text]) each.addEventListener("focus", followToday);
+  text.addEventListener("input", followToday);
 
   async function add() {
-    const note = await api.post(`${path}/notes${view.query()}`, { text: text.value, date: day.value });
-    text.value = "";
+    const note = await api.post(`${path}/notes${view.query()}`, { text: text.value, ...(isDaySet && { date: day.value }) });
+    [text.value, day.value, isDaySet] = ["", today(), false];
     return `The note for ${note.day} is saved.`;
   }
   const remove = (note) => view.change(outcome, () => ask(root, {
@@ -48,6 +54,7 @@ export function notesCard(view) {
       el("p", { class: "muted" }, "A note shows on the charts and in the report. Write down anything that could explain a change."),
       rows, form(view, outcome, [field("Date", day), textField], "Add the note", add), outcome),
     show({ notes }) {
+      followToday();
       rows.replaceChildren(...notes.map(row));
       rows.hidden = !notes.length;
     },
@@ -110,7 +117,7 @@ function importing(view) {
   }
   return {
     node: folded("Import recordings",
-      el("p", { class: "muted" }, "Each file becomes one sitting, so it must be a rest with closed eyes. It keeps its own date unless you give another. No file is imported twice."),
+      el("p", { class: "muted" }, "A file with the markers of an oddball or of 40 Hz sounds becomes such a run. Any other must be a rest with closed eyes. It keeps its own date unless you give another. No file is imported twice."),
       form(view, outcome, [field("Recordings", files), field("Whose recordings", name), field("Date (optional)", day)], "Import", run), outcome, lines),
     show(account) {
       if (account.person !== person) name.value = person = account.person;

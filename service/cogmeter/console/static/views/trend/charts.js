@@ -3,29 +3,27 @@ import { badge, card } from "../../lib/components.js";
 import { el, svg } from "../../lib/dom.js";
 
 const LEVELS = { worth_a_look: "A change worth a look", lasting: "A lasting change" };
-const NOTE_APART_PERCENT = 4;
 
 const percent = (value) => `${value}%`;
 const cross = (x, y) => svg("text", { class: "held", x, y, dy: ".33em", "text-anchor": "middle" }, "×");
 
-function plot(label, { points, ranges, flags, changes, held, notes, x_ticks: xTicks, y_ticks: yTicks }) {
+function plot(label, { points, ranges, flags, changes, held, notes, note_labels: noteLabels, x_ticks: xTicks, y_ticks: yTicks }) {
   const r = points.length > 500 ? 1.3 : points.length > 120 ? 2 : 3.2;
   return el("div", { class: "plot" }, svg("svg", { role: "img", "aria-label": label },
     yTicks.map(({ at, text }) => [
       svg("line", { class: "grid", x2: "100%", y1: percent(at), y2: percent(at) }),
       svg("text", { x: -8, y: percent(at), dy: ".35em", "text-anchor": "end" }, text)]),
-    xTicks.map(({ at, text }) => svg("text", { x: percent(at), y: "100%", dy: "1.5em", "text-anchor": "middle" }, text)),
+    xTicks.map(({ at, text }) => svg("text", { x: percent(at), y: "100%", dy: "1.8em", "text-anchor": "middle" }, text)),
     ranges.map(({ x, y, width, height }) =>
       svg("rect", { class: "range", x: percent(x), y: percent(y), width: percent(width), height: percent(height) })),
     flags.map(({ x, width, level }) => svg("rect", { class: `flag ${level}`, x: percent(x), y: -8, width: percent(width), height: 5 })),
     changes.map((x) => svg("line", { class: "change", x1: percent(x), x2: percent(x), y2: "100%" })),
     points.map(({ x, y, outside }) => svg("circle", { class: outside && "outside", cx: percent(x), cy: percent(y), r })),
     held.map(({ x, y }) => cross(percent(x), percent(y))),
-    notes.map(({ x, number, day, text }, index) => svg("g", { class: "note" },
+    notes.map(({ x, day, text }) => svg("g", { class: "note" },
       svg("title", {}, `${day}: ${text}`),
-      svg("line", { x1: percent(x), x2: percent(x), y1: -10, y2: "100%" }),
-      // Where notes crowd, only the last one has room for its number.
-      !(notes[index + 1]?.x - x < NOTE_APART_PERCENT) && svg("text", { x: percent(x), y: -13, "text-anchor": "middle" }, number)))));
+      svg("line", { x1: percent(x), x2: percent(x), y1: -10, y2: "100%" }))),
+    noteLabels.map(({ at, text }) => svg("text", { class: "note-number", x: percent(at), y: -13, "text-anchor": "middle" }, text))));
 }
 
 export function legend(charts) {
@@ -44,10 +42,17 @@ export function legend(charts) {
     el("li", {}, svg("svg", { width: 24, height: 16, "aria-hidden": "true" }, shape), text)));
 }
 
-export function indicatorCard({ title, state, level, words, recent, range, chart }, isStale) {
+export function indicatorCard({ title, state, level, words, recent, range, chart, reliability }, isStale) {
   return card(title,
     el("p", { class: "figure" }, el("strong", {}, recent ?? "–"),
       el("span", { class: "muted small" }, [recent && (isStale ? "in the last sittings" : "recently"), range && `usually ${range}`].filter(Boolean).join("; "))),
     el("p", {}, badge(words, state === "flagged" ? `warn ${level}` : "")),
+    reliability && el("p", { class: "muted small" }, reliability),
     chart && plot(`${title} by day. ${words}.`, chart));
+}
+
+export function evokedSection({ kind, title, words, advice, extent, stale, indicators }) {
+  return el("section", { class: "stack evoked", "data-kind": kind },
+    card(title, el("p", {}, el("strong", {}, words)), advice && el("p", {}, advice), el("p", { class: "muted" }, extent)),
+    indicators.length > 0 && el("div", { class: "indicators" }, indicators.map((each) => indicatorCard(each, stale))));
 }

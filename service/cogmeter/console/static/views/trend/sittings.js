@@ -9,8 +9,8 @@ const OUTCOMES = { confirm: "is confirmed, and counts", "bring-back": "is brough
 const SOURCES = { replay: "A replay", simulated: "Simulated", import: "Imported" };
 
 /** Resolves to the words for what was done, or to null if the user cancelled. */
-async function act({ api, path, root, names }, action, { id, when, person }) {
-  const [url, subject] = [`${path}/sittings/${id}`, `The sitting of ${when}`];
+async function act({ api, path, root, names }, action, { id, when, person, title }) {
+  const [url, subject] = [`${path}/sittings/${id}`, `The ${title ?? "sitting"} of ${when}`];
   if (action === "move") {
     const who = personChoice("Move it to", names().filter((name) => !isSamePerson(name, person)));
     return ask(root, {
@@ -33,8 +33,8 @@ async function act({ api, path, root, names }, action, { id, when, person }) {
   return `${subject} ${OUTCOMES[action]}.`;
 }
 
-function details({ source, theta_alpha_ratio: ratio, peak_alpha_hz: peakHz, device }) {
-  return [SOURCES[source], ratio !== null && `Theta to alpha ratio ${ratio.toFixed(2)}`,
+function details({ title, source, theta_alpha_ratio: ratio, peak_alpha_hz: peakHz, device }) {
+  return [title, SOURCES[source], ratio !== null && `Theta to alpha ratio ${ratio.toFixed(2)}`,
     peakHz !== null && `Peak alpha ${peakHz.toFixed(1)} Hz`, device].filter(Boolean).join(" · ");
 }
 
