@@ -35,7 +35,7 @@ _UNIX_S = 1_700_000_000
 # The kernel's figure for a child, ru_maxrss, begins at its parent's size. VmHWM does not.
 _SCORE_AND_TELL = """
 import atexit, re, sys, time
-from cogmeter.cli.main import main
+from cogmeter.__main__ import main
 
 def tell():
     peak_kib = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]

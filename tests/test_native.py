@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from cogmeter.errors import UserError
+from cogmeter.models.bundle import load_model
 from cogmeter.process import native
 
 NO_DLL = ImportError("DLL load failed while importing x: The specified module could not be found.")
@@ -28,14 +29,19 @@ def test_the_remedy_fits_the_platform_and_the_cause(monkeypatch, system, error, 
     assert str(error) in message
 
 
-@pytest.mark.parametrize(
-    ("module", "package"), [("inference", "onnxruntime"), ("graph_check", "onnx")]
-)
-def test_the_modules_that_import_onnx_say_it(monkeypatch, module, package):
-    spec = importlib.util.find_spec(f"cogmeter.models.{module}")
-    monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(UserError, match=f"could not be loaded.* --force-reinstall {package} "):
+def test_the_module_that_imports_onnx_says_it(monkeypatch):
+    spec = importlib.util.find_spec("cogmeter.models.graph_check")
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    with pytest.raises(UserError, match=r"could not be loaded.* --force-reinstall onnx "):
         spec.loader.exec_module(importlib.util.module_from_spec(spec))
+
+
+def test_only_a_model_that_needs_onnx_runtime_says_that_it_is_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    linear, network = load_model("workload"), load_model("workload-tt")
+    linear.classifier(linear.manifest.layouts[0])
+    with pytest.raises(UserError, match=r"could not be loaded.* --force-reinstall onnxruntime "):
+        network.classifier(network.manifest.layouts[0])
 
 
 @pytest.mark.parametrize(

@@ -147,7 +147,7 @@ def test_the_shipped_model_scores_and_a_configured_one_must_load(home):
         ("http = 'zq.example'", "Write HOST:PORT"),
         ("mqtt = 'mqtt://zq:z/zq@zq'", "Write mqtt://HOST[:PORT], mqtts://HOST[:PORT] for TLS"),
         ("allow_origins = 'https://zq.example/zq'", "--allow-origin https://<host>"),
-        ("labels = 'Ann zq=zq'", "Give low, high or none"),
+        ("labels = 'Ann zq=zq'", "Give low, medium, high"),
         ("device = 'zq'\nstream = \"O'Zq's \\\"zq\\\" zq\"", "Leave one out"),
         ("[[headsets]]\nstream = 'zq a'\n[[headsets]]\nstream = 'zq a'", "Give each its own"),
         ("http_token_file = 'a zq\\b zq.txt'", "Cannot read the token file <hidden>: No such"),

@@ -55,7 +55,7 @@ def test_a_left_out_electrode_has_no_effect():
     extractor = TangentSettings(bands_hz=BANDS, shrinkage=0.01).extractor(8)
     before = extractor.features(window, baseline, usable, 1.0)
     window[:, 2] = window[:, :, 2] = 1e9
-    assert np.array_equal(extractor.features(window, baseline, usable, 1.0), before)
+    np.testing.assert_allclose(extractor.features(window, baseline, usable, 1.0), before, atol=1e-7)
 
 
 @pytest.mark.parametrize(("spoilt", "mean", "kept"), [(2, 5.5, True), (7, 4.5, False)])

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import os
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -79,9 +78,6 @@ def _common(
 
 
 def main() -> None:
-    # Our matrices are small: BLAS threads would spin and cost more than they save.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A Windows code page cannot show every name. Standard error does this by itself.
         sys.stdout.reconfigure(errors="backslashreplace")

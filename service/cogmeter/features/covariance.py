@@ -8,14 +8,15 @@ measure them from fitted points.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from cogmeter.dsp.filters import HOP_SAMPLES
 from cogmeter.eeg import Bools, Floats, Ints
-from cogmeter.features.extractor import BandSpectra, Extractor, FeatureSettings, log_ratio
+from cogmeter.features.extractor import Extractor, FeatureSettings, band_spectra, log_ratio
+from cogmeter.features.matrix_logarithm import MatrixLogarithm, identity
 
 # The geometry of covariance matrices. pyRiemann, which the tests compare with, is too heavy to
 # import in the daemon.
@@ -42,12 +43,6 @@ def average_reference(usable: Bools) -> Floats:
     """
     n_usable = np.count_nonzero(usable)
     return np.asarray(identity(len(usable)) - usable / n_usable * (n_usable > 1))
-
-
-@cache
-def identity(n_channels: int) -> Floats:
-    """The identity matrix. It is cached, so it must not be changed."""
-    return np.eye(n_channels)
 
 
 def inverse_root(covariances: Floats) -> Floats:
@@ -113,10 +108,29 @@ def _map_eigenvalues(symmetric: Floats, function: Callable[[Floats], Floats]) ->
 # Re-centring a window's covariances at the baseline.
 
 
-class Whitener:
-    """Re-centres covariances at the baseline. It caches the baseline's inverse root.
+class _Centre(NamedTuple):
+    """What is worked out once for a baseline and a set of usable electrodes."""
 
-    Both the window and the baseline go through `shrink`.
+    baseline: Floats
+    usable: bytes
+    left: Floats
+    """(n_bands, n_usable, n_channels): re-references, picks the usable electrodes, and whitens."""
+    right: Floats
+    """Its transpose, times what shrinking keeps."""
+    ridge: Floats
+    """(n_bands, n_usable, n_usable): what a ridge of 1 µV² becomes."""
+    ridge_weights: Floats
+    """(n_channels²,): from a covariance to the size of its ridge."""
+    reference: Floats
+    """(n_channels, n_channels)"""
+    power_uv2: Floats
+
+
+class Whitener:
+    """Re-centres covariances at the baseline. Both the window and the baseline go through `shrink`.
+
+    With `is_averaged`, they are first set against the average reference. Only when they are pooled
+    is it known which electrodes were good throughout, and so may go into the average.
 
     References
     ----------
@@ -124,9 +138,9 @@ class Whitener:
     brain-computer interfaces".
     """
 
-    def __init__(self, shrinkage: float) -> None:
-        self._shrinkage = shrinkage
-        self._kept: tuple[Floats, bytes, Floats] | None = None
+    def __init__(self, shrinkage: float, *, is_averaged: bool = False) -> None:
+        self._shrinkage, self._is_averaged = shrinkage, is_averaged
+        self._centre: _Centre | None = None
 
     def apply(self, window: Floats, baseline: Floats, usable: Bools, fullness: float) -> Floats:
         """B^-1/2 C B^-1/2 of the usable electrodes, (n_bands, n_usable, n_usable).
@@ -144,12 +158,42 @@ class Whitener:
         fullness
             The share of a whole window's signal that went into `window`, up to 1.
         """
-        if not (self._kept and self._kept[0] is baseline and self._kept[1] == usable.tobytes()):
-            shrunk = shrink(_of_usable(baseline, usable), self._shrinkage)
-            self._kept = (baseline, usable.tobytes(), inverse_root(shrunk))
-        root = self._kept[2]
+        centre = self._centre_at(baseline, usable)
         whole = window if fullness == 1 else fullness * window + (1 - fullness) * baseline
-        return np.asarray(root @ shrink(_of_usable(whole, usable), self._shrinkage) @ root)
+        ridge_uv2 = whole.reshape(len(whole), 1, -1) @ centre.ridge_weights + _FLOOR_UV2
+        whitened: Floats = centre.left @ whole @ centre.right
+        whitened += ridge_uv2[..., None] * centre.ridge
+        return whitened
+
+    def power_change(self, window: Floats, baseline: Floats, usable: Bools) -> Floats:
+        """The change in log power, (n_bands, n_channels), in the same reference."""
+        centre = self._centre_at(baseline, usable)
+        return log_ratio(_power(window, centre.reference), centre.power_uv2, usable)
+
+    def _centre_at(self, baseline: Floats, usable: Bools) -> _Centre:
+        centre = self._centre
+        if centre and centre.baseline is baseline and centre.usable == usable.tobytes():
+            return centre
+        reference = average_reference(usable) if self._is_averaged else identity(len(usable))
+        picked = reference[usable]
+        root = inverse_root(shrink(picked @ baseline @ picked.T, self._shrinkage))
+        left = root @ picked
+        self._centre = _Centre(
+            baseline,
+            usable.tobytes(),
+            left,
+            right=np.multiply(left.swapaxes(1, 2), 1 - self._shrinkage, order="C"),
+            ridge=root @ root,
+            ridge_weights=(picked.T @ picked).ravel() * self._shrinkage / len(picked),
+            reference=reference,
+            power_uv2=_power(baseline, reference),
+        )
+        return self._centre
+
+
+def _power(covariances: Floats, reference: Floats) -> Floats:
+    """The diagonals of R C Rᵀ, (n_bands, n_channels)."""
+    return np.asarray(np.vecdot(reference @ covariances, reference))
 
 
 def with_left_out(matrices: Floats, usable: Bools, diagonals: Floats) -> Floats:
@@ -218,10 +262,10 @@ class TangentExtractor(Extractor):
     segment_hops = 4
 
     def __init__(self, settings: TangentSettings, n_channels: int) -> None:
-        self._whitener = Whitener(settings.shrinkage)
-        self._reference = _AverageReference() if settings.average_reference else None
+        self._whitener = Whitener(settings.shrinkage, is_averaged=settings.average_reference)
+        self._logarithm = MatrixLogarithm()
         self._equal_noise = settings.equal_noise
-        self._spectra = BandSpectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
+        self._spectra = band_spectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
         self.n_features = len(settings.bands_hz) * n_channels * (n_channels + 3) // 2
         self.log_power = slice(
             self.n_features - len(settings.bands_hz) * n_channels, self.n_features
@@ -233,32 +277,16 @@ class TangentExtractor(Extractor):
         return self._spectra.covariance(segment_uv)
 
     def features(self, window: Floats, baseline: Floats, usable: Bools, fullness: float) -> Floats:
-        if self._reference:
-            window, baseline = self._reference.apply(window, baseline, usable)
-        whitened = self._whitener.apply(window, baseline, usable, fullness)
-        tangent = logarithm(whitened) / fullness
+        tangent = self._logarithm.apply(self._whitener.apply(window, baseline, usable, fullness))
         if (n_kept := tangent.shape[-1]) < len(usable):
             # An electrode that is left out follows the others' mean, so that no contrast appears.
             tangent = with_left_out(tangent, usable, tangent.trace(axis1=1, axis2=2) / n_kept)
-        power_change = log_ratio(window.diagonal(0, 1, 2), baseline.diagonal(0, 1, 2), usable)
-        features = np.concatenate([upper_triangle(tangent).ravel(), power_change.ravel()])
-        return features * math.sqrt(fullness) if self._equal_noise else features
-
-
-class _AverageReference:
-    """Re-references covariances. Only when they are pooled is it known which electrodes were good
-    throughout, and so may go into the average."""
-
-    def __init__(self) -> None:
-        self._kept: tuple[Floats, bytes, Floats, Floats] | None = None
-
-    def apply(self, window: Floats, baseline: Floats, usable: Bools) -> tuple[Floats, Floats]:
-        # The same baseline must give the same array, or the whitener would factorise it again.
-        if not (self._kept and self._kept[0] is baseline and self._kept[1] == usable.tobytes()):
-            matrix = average_reference(usable)
-            self._kept = (baseline, usable.tobytes(), matrix, matrix @ baseline @ matrix.T)
-        _, _, matrix, referenced_baseline = self._kept
-        return matrix @ window @ matrix.T, referenced_baseline
+        power_change = self._whitener.power_change(window, baseline, usable)
+        features = np.concatenate((upper_triangle(tangent), power_change), axis=None)
+        if fullness != 1:
+            features[: self.log_power.start] /= fullness
+            features *= math.sqrt(fullness) if self._equal_noise else 1.0
+        return features
 
 
 class LogEuclideanExtractor(Extractor):
@@ -278,7 +306,7 @@ class LogEuclideanExtractor(Extractor):
 
     def __init__(self, settings: TangentSettings, n_channels: int) -> None:
         self._shrinkage = settings.shrinkage
-        self._spectra = BandSpectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
+        self._spectra = band_spectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
         self._n_changes = len(settings.bands_hz) * n_channels * (n_channels + 3) // 2
         self.log_power = slice(
             self._n_changes - len(settings.bands_hz) * n_channels, self._n_changes
@@ -287,6 +315,7 @@ class LogEuclideanExtractor(Extractor):
         self.n_features = 2 * self._n_changes + 1 + settings.blinking
         self._kept: tuple[Floats, bytes, Floats, Floats] | None = None
         self._described: tuple[Floats, Floats] | None = None
+        self._window_logarithm = MatrixLogarithm()
 
     def summarise(self, segment_uv: Floats) -> Floats:
         return self._spectra.covariance(segment_uv)
@@ -299,7 +328,8 @@ class LogEuclideanExtractor(Extractor):
         _, _, scale, origin = self._kept
         # A window with holes is topped up, for the reason that `Whitener.apply` gives.
         whole = window if fullness == 1 else fullness * window + (1 - fullness) * baseline
-        change: Floats = (self._logarithm(_of_usable(whole * scale, usable)) - origin) / fullness
+        shrunk = shrink(_of_usable(whole * scale, usable), self._shrinkage)
+        change: Floats = (self._window_logarithm.apply(shrunk) - origin) / fullness
         if (n_kept := change.shape[-1]) < len(usable):
             change = with_left_out(change, usable, change.trace(axis1=1, axis2=2) / n_kept)
         power_change = log_ratio(window.diagonal(0, 1, 2), baseline.diagonal(0, 1, 2), usable)
@@ -364,7 +394,7 @@ class RecentredExtractor(Extractor):
 
     def __init__(self, settings: RecentredSettings, n_channels: int) -> None:
         self._whitener = Whitener(settings.shrinkage)
-        self._spectra = BandSpectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
+        self._spectra = band_spectra(settings.bands_hz, self.segment_hops * HOP_SAMPLES)
         self._upper, _ = triangle(n_channels)
         self.n_features = len(settings.bands_hz) * len(self._upper)
 

@@ -6,6 +6,7 @@ a line in `FEATURE_TYPES` in `models/manifest.py`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import numpy as np
@@ -163,13 +164,19 @@ class BandSpectra:
         return np.asarray(coefficients.swapaxes(1, 2).copy() @ coefficients)
 
 
+@lru_cache(maxsize=16)
+def band_spectra(bands_hz: tuple[Band, ...], n_samples: int) -> BandSpectra:
+    """One for all headsets, so that its matrix stays in the processor's cache."""
+    return BandSpectra(bands_hz, n_samples)
+
+
 def log_ratio(power: Floats, baseline_power: Floats, usable: Bools) -> Floats:
     """The change in log power. An electrode that is left out takes the mean of the others.
 
     Powers are (..., n_channels) in µV², and `usable` is (n_channels,).
     """
     change = np.log((power + 1e-9) / (baseline_power + 1e-9))
-    if not usable.all():
+    if np.count_nonzero(usable) < len(usable):
         change[..., ~usable] = change[..., usable].mean(axis=-1, keepdims=True)
     return np.asarray(change)
 

@@ -297,6 +297,8 @@ def _test_run(graph: bytes, trials: Floats, n_classes: int) -> None:
     try:
         classifier = Classifier(graph)
         results = [classifier.probabilities(features[None]) for features in trials]
+    except UserError:  # ONNX Runtime is broken, and not the bundle.
+        raise
     except Exception as error:  # ONNX Runtime's errors share no base.
         raise ValueError(f"a trial run failed ({error})") from None
     for result in results:

@@ -1,4 +1,4 @@
-"""From features to class probabilities, with ONNX Runtime.
+"""From features to class probabilities, with ONNX Runtime unless the graph is linear.
 
 ONNX has no eigendecomposition, so `Anchors` does the Riemannian geometry ahead of the graph.
 """
@@ -6,7 +6,7 @@ ONNX has no eigendecomposition, so `Anchors` does the Riemannian geometry ahead 
 import io
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from cogmeter.features.covariance import (
     squared_distances,
     tangent_vectors,
 )
+from cogmeter.models.linear import read_linear
 from cogmeter.process.native import loading
-
-with loading("ONNX Runtime", "onnxruntime"):
-    import onnxruntime
 
 Measure = Literal["distance", "tangent"]
 
@@ -159,17 +157,18 @@ def with_logit(probabilities: Sequence[float], logit: float) -> list[float]:
     return [min(x, 1.0) for x in moved]
 
 
-class Classifier:
-    """Runs one layout's ONNX graph, which is trusted or has passed `check_graph`, on one thread.
+def load_onnx_runtime() -> Any:
+    """The module, which is imported only for a graph that needs it."""
+    with loading("ONNX Runtime", "onnxruntime"):
+        import onnxruntime
+    return onnxruntime
 
-    With `anchors`, the graph takes what they measure in place of the features. An `adaptation`
-    corrects its result.
-    """
 
-    def __init__(
-        self, graph: bytes, anchors: Anchors | None = None, adaptation: Adaptation | None = None
-    ) -> None:
-        self._anchors, self._adaptation = anchors, adaptation
+class RuntimeGraph:
+    """Runs any graph on one thread of ONNX Runtime."""
+
+    def __init__(self, graph: bytes) -> None:
+        onnxruntime = load_onnx_runtime()
         options = onnxruntime.SessionOptions()
         # Our graphs take microseconds: a thread pool would only spin.
         options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -187,11 +186,25 @@ class Classifier:
         self._takes_one_row = self._session.get_inputs()[0].shape[0] == 1
 
     def outputs(self, inputs: Floats) -> Floats:
-        """What the graph alone makes of (n, ...), unchecked."""
         if self._takes_one_row and len(inputs) > 1:
             return np.concatenate([self.outputs(row[None]) for row in inputs])
         feed = {"features": inputs.astype(np.float32)}
         return np.asarray(self._session.run(["probabilities"], feed)[0], dtype=float)
+
+
+class Classifier:
+    """Runs one layout's ONNX graph, which is trusted or has passed `check_graph`.
+
+    With `anchors`, the graph takes what they measure in place of the features. An `adaptation`
+    corrects its result.
+    """
+
+    def __init__(
+        self, graph: bytes, anchors: Anchors | None = None, adaptation: Adaptation | None = None
+    ) -> None:
+        self._anchors, self._adaptation = anchors, adaptation
+        self.outputs = (read_linear(graph) or RuntimeGraph(graph)).outputs
+        """What the graph alone makes of (n, ...), unchecked."""
 
     def probabilities(self, features: Floats) -> Floats:
         """From (n, ...) to (n, n_classes) that add up to 1. Any other result is a `ValueError`."""

@@ -5,9 +5,9 @@ import re
 import sys
 import sysconfig
 from collections.abc import Iterator
-from importlib import import_module, metadata
+from importlib import metadata
 
-from cogmeter.daemon.doctor.check import Line, Setup, Skipped
+from cogmeter.daemon.doctor.check import Line, Setup
 from cogmeter.daemon.doctor.redaction import HIDDEN
 from cogmeter.errors import UserError
 
@@ -73,8 +73,10 @@ def check_onnx_runtime(_: Setup) -> Iterator[Line]:
     from cogmeter.eeg import SignalInfo
     from cogmeter.kinds import has_load
     from cogmeter.models.bundle import load_model
+    from cogmeter.models.inference import load_onnx_runtime
     from cogmeter.scoring.pipeline import Pipeline
 
+    load_onnx_runtime()
     pipeline = Pipeline([load_model("workload")], baseline_seconds=2)
     pipeline.begin(SignalInfo(_ELECTRODES, _RATE_HZ))
     n_samples = _SIGNAL_S * _RATE_HZ
@@ -93,10 +95,6 @@ def check_onnx_runtime(_: Setup) -> Iterator[Line]:
 
 def check_models(setup: Setup) -> Iterator[Line]:
     """Whether each model that the configuration names can be loaded."""
-    try:
-        import_module("cogmeter.models.inference")
-    except (UserError, ImportError):
-        raise Skipped("It needs ONNX Runtime. Fix that first.") from None
     from cogmeter.models.bundle import load_model
     from cogmeter.people.catalogue import NO_MODEL
 

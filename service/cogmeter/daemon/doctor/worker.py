@@ -5,7 +5,6 @@ import json
 import os
 import sys
 import traceback
-import types
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib import import_module
@@ -59,9 +58,6 @@ def run_check(check: Check, setup: Setup) -> list[Line]:
 
 def main(group: str) -> None:
     setup = Setup(json.load(sys.stdin))
-    if group != "onnx":
-        # The settings import it, though only scoring uses it. Its faults must not show here.
-        sys.modules["onnxruntime"] = types.ModuleType("onnxruntime")
     # Threads that import the same large package at once can each get half of it.
     with contextlib.suppress(Exception):
         import_module("cogmeter.daemon.config")
