@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from cogmeter.process.liblsl import loopback_config, port_range_advice
 
 # An outlet reports the session it is in, which shows whose configuration liblsl accepted.
@@ -63,6 +65,17 @@ def test_the_port_range_is_blamed_only_where_peers_are_named(tmp_path, monkeypat
     assert port_range_advice() is None
     path.write_text("[lab]\nKnownPeers = {127.0.0.1}\n")
     assert "16572 to 16603" in port_range_advice()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lacks the library on ARM64")
+def test_on_arm64_the_library_is_that_of_mne_lsl():
+    run = python(
+        "import platform; platform.machine = lambda: 'aarch64'\n"
+        "from cogmeter.process.liblsl import local_clock; local_clock()\n"
+        "print(*{x.split()[-1] for x in open('/proc/self/maps') if 'liblsl' in x})"
+    )
+    (loaded,) = run.stdout.split()
+    assert "mne_lsl" in Path(loaded).parts
 
 
 def test_a_library_that_does_not_load_is_explained():

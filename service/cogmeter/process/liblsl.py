@@ -1,11 +1,13 @@
 """Loading and configuring liblsl, which reads its configuration once, at its first use."""
 
 import os
+import platform
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,8 @@ KnownPeers = {{127.0.0.1}}
 @cache
 def load_pylsl() -> Any:
     """The pylsl module, imported late so that commands that read files work without liblsl."""
+    if platform.machine() == "aarch64" and (library := _liblsl_of_mne_lsl()):
+        os.environ.setdefault("PYLSL_LIB", str(library))
     try:
         import pylsl
     except (ImportError, RuntimeError, OSError) as error:
@@ -48,6 +52,16 @@ def load_pylsl() -> Any:
         with suppress(NotImplementedError):
             pylsl.set_config_content(f"{config}\n{_FATAL_LOG_ONLY}")
     return pylsl
+
+
+def _liblsl_of_mne_lsl() -> Path | None:
+    """Neither pylsl, Debian nor conda-forge has liblsl for Linux on ARM64, but MNE-LSL's wheel has.
+
+    The package is not imported, which would take seconds.
+    """
+    spec = find_spec("mne_lsl")
+    folders = (spec and spec.submodule_search_locations) or ()
+    return next((x for folder in folders for x in Path(folder).glob("lsl/lib/liblsl.so*")), None)
 
 
 def local_clock() -> float:

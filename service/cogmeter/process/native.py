@@ -63,6 +63,11 @@ def liblsl_error(error: BaseException) -> UserError:
             remedy = f"Install it {_LIBLSL_RELEASE} lsl.dll."
     elif sys.platform == "darwin":
         remedy = f"Install it {_LIBLSL_RELEASE} the library."
+    elif platform.machine() == "aarch64":
+        remedy = (
+            "On ARM64 it comes with MNE-LSL: pip install --force-reinstall --no-deps mne-lsl. "
+            "If PYLSL_LIB is set, it must name a liblsl.so for ARM64."
+        )
     else:
         system = f"{platform.machine()} with {' '.join(platform.libc_ver()).strip() or 'musl'}"
         remedy = (
