@@ -268,7 +268,10 @@ class NotFound(UserError):
     """Answered with 404 instead of 400."""
 
 
-def headset_of(request: web.Request, headsets: Headsets) -> HeadsetControl:
+_Headset = TypeVar("_Headset")
+
+
+def headset_of(request: web.Request, headsets: Mapping[str, _Headset]) -> _Headset:
     """The headset of a request's `{id}`. Raises `NotFound`."""
     wanted = request.match_info["id"]
     if wanted not in headsets:

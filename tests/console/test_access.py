@@ -79,6 +79,7 @@ def test_a_token_guards_all_data():
 
 def test_every_route_is_guarded():
     app = web.Application()
+    server.add_page_routes(app, "index.html")
     for add_routes in ROUTE_GROUPS:
         add_routes(app, {})
     routes = {(route.method, route.resource.canonical) for route in app.router.routes()}

@@ -41,6 +41,8 @@ def list_people() -> None:
         print_table(("Person", "Sittings", "Runs of stimuli", "Last usable sitting"), rows)
     else:
         print(f"Nobody has a history in {store.path} yet.")
+    if hint := _hub_hint():
+        print(hint.strip())
 
 
 @history.command()
@@ -114,12 +116,21 @@ def export(
         Path | None,
         typer.Option("--output", "-o", metavar="FILE.csv", help="Standard output without it."),
     ] = None,
+    everybody: Annotated[
+        bool, typer.Option("--all", help="Everybody, of every home too, with the column home.")
+    ] = False,
 ) -> None:
     """Write every sitting, summary and note as CSV."""
+    from cogmeter.hub.copies import export_everybody
     from cogmeter.people.history import History
     from cogmeter.people.report import export_csv
 
-    table = export_csv(History(), known_person(person))
+    if everybody and person is not None:
+        raise UserError(f"--all is for everybody. Leave out either it or {person!r}.")
+    if everybody:
+        table = b"".join(export_everybody())
+    else:
+        table = export_csv(History(), known_person(person))
     if output:
         check_output(output, (".csv",), History().path)
         _write(output, table)
@@ -137,6 +148,7 @@ def erase(
     from cogmeter.people.backup import replaced_copies
     from cogmeter.people.history import History
     from cogmeter.people.scratch import is_in_use, scratch_folders
+    from cogmeter.people.sharing import identity_of
 
     store, own = History(), people.folder_of(person)
     known = store.find(person)
@@ -170,6 +182,11 @@ def erase(
         f"{path}, which a running import, backup or restore uses, and removes as it ends"
         for path in scratch_folders(store.path.parent)
     ]
+    if identity_of(store):
+        left.append(
+            "a hub's copy, until `cogmeter run --share-history` and that hub are both connected. "
+            "The hub then erases it by itself"
+        )
     print_list("Erased. This command cannot erase:", [*left, *people.OUT_OF_REACH])
     print("A running daemon keeps its models in memory and goes on adding sittings. Restart it.")
 
@@ -210,7 +227,8 @@ def known_person(person: str | None, option: str | None = None) -> str:
         raise _unknown(person)
     names = [each.name for each in History().people()]
     if not names:
-        raise UserError("Nobody has a history yet. Take a sitting in the console of cogmeter run.")
+        remedy = _hub_hint() or " Take a sitting in the console of cogmeter run."
+        raise UserError(f"Nobody has a history yet.{remedy}")
     if len(names) > 1:
         how = f"With {option}, name" if option else "Name"
         raise UserError(f"Several people have a history. {how} one of: {', '.join(names)}.")
@@ -218,7 +236,21 @@ def known_person(person: str | None, option: str | None = None) -> str:
 
 
 def _unknown(person: str) -> UserError:
+    if hint := _hub_hint():
+        return UserError(f"This machine's own history has nothing about {person!r}.{hint}")
     return UserError(f"Nothing is stored about {person!r}. See the names: cogmeter history list")
+
+
+def _hub_hint() -> str:
+    from cogmeter.hub.copies import stored_copies
+
+    if not (copies := stored_copies()):
+        return ""
+    return (
+        f" The hub's copies of other homes ({len(copies)}) are in {copies[0].folder.parent}, and "
+        "are corrected and erased at each home. See them in the console of `cogmeter hub`, or "
+        "with: cogmeter history export --all"
+    )
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -15,6 +15,7 @@ from cogmeter.cli.file_arguments import expand_file_arguments
 from cogmeter.cli.help_text import use_plain_help
 from cogmeter.cli.history import history
 from cogmeter.cli.history_care import add_care_commands
+from cogmeter.cli.hub import hub
 from cogmeter.cli.import_model import import_model
 from cogmeter.cli.inspect import inspect
 from cogmeter.cli.learnt import learnt
@@ -42,6 +43,7 @@ app.command()(doctor)
 app.command()(streams)
 app.command()(replay)
 app.command(cls=RunCommand)(run)
+app.command()(hub)
 app.command()(inspect)
 app.command()(score)
 app.command()(report)

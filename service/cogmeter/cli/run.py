@@ -55,6 +55,32 @@ def _switch(name: str, text: str) -> Any:
     return typer.Option(f"--{name}/--no-{name}", help=text, show_default=False)
 
 
+# `cogmeter hub` takes these too.
+Mqtt = Annotated[
+    str | None,
+    _option("URL", "mqtt://, mqtts://, ws:// or wss://HOST:PORT. Default: embedded:1883."),
+]
+MqttPrefix = Annotated[
+    str | None, _option("TOPIC", "What every topic starts with. Default: cogmeter.")
+]
+MqttClientId = Annotated[
+    str | None, _option("TEXT", "The client id at the broker. Default: a random one.")
+]
+MqttUser = Annotated[str | None, _option("USER", "The user at the broker.")]
+MqttPasswordFile = Annotated[
+    str | None, _option("FILE", "Holds the password. Or set COGMETER_MQTT_PASSWORD.")
+]
+MqttCa = Annotated[
+    str | None, _option("FILE", "Who signed the broker's certificate. Default: the system's.")
+]
+MqttCert = Annotated[str | None, _option("FILE", "A client certificate, for TLS.")]
+MqttKey = Annotated[str | None, _option("FILE", "The client certificate's key.")]
+Http = Annotated[str | None, _option("HOST:PORT|off", "The console. Default: 127.0.0.1:8750.")]
+HttpTokenFile = Annotated[
+    str | None, _option("FILE", "Holds the console's token. Or set COGMETER_HTTP_TOKEN.")
+]
+
+
 def run(
     config: Annotated[Path | None, _option("FILE", "A TOML file of settings.")] = None,
     stream: Annotated[
@@ -101,34 +127,19 @@ def run(
         str | None,
         typer.Option("--id", metavar="ID", help="Names the topics and outlets. Default: default."),
     ] = None,
-    mqtt: Annotated[
-        str | None,
-        _option("URL", "mqtt://, mqtts://, ws:// or wss://HOST:PORT. Default: embedded:1883."),
-    ] = None,
-    mqtt_prefix: Annotated[
-        str | None, _option("TOPIC", "What every topic starts with. Default: cogmeter.")
-    ] = None,
-    mqtt_client_id: Annotated[
-        str | None, _option("TEXT", "The client id at the broker. Default: a random one.")
-    ] = None,
-    mqtt_user: Annotated[str | None, _option("USER", "The user at the broker.")] = None,
-    mqtt_password_file: Annotated[
-        str | None, _option("FILE", "Holds the password. Or set COGMETER_MQTT_PASSWORD.")
-    ] = None,
-    mqtt_ca: Annotated[
-        str | None, _option("FILE", "Who signed the broker's certificate. Default: the system's.")
-    ] = None,
-    mqtt_cert: Annotated[str | None, _option("FILE", "A client certificate, for TLS.")] = None,
-    mqtt_key: Annotated[str | None, _option("FILE", "The client certificate's key.")] = None,
+    mqtt: Mqtt = None,
+    mqtt_prefix: MqttPrefix = None,
+    mqtt_client_id: MqttClientId = None,
+    mqtt_user: MqttUser = None,
+    mqtt_password_file: MqttPasswordFile = None,
+    mqtt_ca: MqttCa = None,
+    mqtt_cert: MqttCert = None,
+    mqtt_key: MqttKey = None,
     mqtt_websocket: Annotated[
         str | None, _option("PORT|off", "The embedded broker's WebSocket port. Default: 9001.")
     ] = None,
-    http: Annotated[
-        str | None, _option("HOST:PORT|off", "The console. Default: 127.0.0.1:8750.")
-    ] = None,
-    http_token_file: Annotated[
-        str | None, _option("FILE", "Holds the console's token. Or set COGMETER_HTTP_TOKEN.")
-    ] = None,
+    http: Http = None,
+    http_token_file: HttpTokenFile = None,
     allow_origin: Annotated[
         list[str] | None,
         _option("URL", "Let pages of this site connect, as in http://localhost:5173. Repeatable."),
@@ -194,6 +205,10 @@ def run(
     count_replays: Annotated[
         bool | None,
         _switch("count-replays", "Count replays and simulations in the history. Default: off."),
+    ] = None,
+    share_history: Annotated[
+        bool | None,
+        _switch("share-history", "Let `cogmeter hub` copy the whole history. Default: off."),
     ] = None,
     mqtt_commands: Annotated[
         bool | None, _switch("mqtt-commands", "Take labels and sittings over MQTT. Default: off.")
@@ -281,6 +296,7 @@ def run(
         screening=screening,
         auto_sittings=auto_sittings,
         count_replays=count_replays,
+        share_history=share_history,
         mqtt_commands=mqtt_commands,
         home_assistant=home_assistant,
     )

@@ -5,9 +5,10 @@ import contextlib
 import logging
 import os
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from datetime import date
 from pathlib import Path
+from typing import Protocol
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, StrictInt
@@ -55,7 +56,19 @@ class _DaysBody(_Body):
     days: StrictInt
 
 
-async def history_and_person(request: web.Request, headsets: Headsets) -> tuple[History, str]:
+class HasHistory(Protocol):
+    """A headset, or a home at the hub."""
+
+    @property
+    def history(self) -> History: ...
+
+    @property
+    def sitting_person(self) -> str: ...
+
+
+async def history_and_person(
+    request: web.Request, headsets: Mapping[str, HasHistory]
+) -> tuple[History, str]:
     """The history, and who in it `?person=` names. Without that, it is the headset's person."""
     headset = headset_of(request, headsets)
     person = request.query.get("person", headset.sitting_person)
@@ -84,14 +97,6 @@ def add_history_routes(app: web.Application, headsets: Headsets) -> None:
 
     def history_of(request: web.Request) -> History:
         return headset_of(request, headsets).history
-
-    @route("GET", "sittings")
-    async def sittings(request: web.Request) -> object:
-        history, person = await history_and_person(request, headsets)
-        rows = await asyncio.to_thread(
-            lambda: list(map(corrections.describe_sitting, history.sittings(person, None)[::-1]))
-        )
-        return {"person": rows[0]["person"] if rows else person, "sittings": rows}
 
     @route("POST", "sittings/{sitting}/{action:leave-out|bring-back|confirm|move}")
     async def correct(request: web.Request) -> object:
@@ -143,11 +148,6 @@ def add_history_routes(app: web.Application, headsets: Headsets) -> None:
         is_new = outcome.startswith(f"{path.name} is now ")
         text = _with_users_name(" ".join([outcome, *warnings]), path, name)
         return {"imported": is_new, "text": text}
-
-    @route("GET", "notes")
-    async def list_notes(request: web.Request) -> object:
-        about = await history_and_person(request, headsets)
-        return {"notes": await asyncio.to_thread(notes.notes_of, *about)}
 
     @route("POST", "notes")
     async def add_note(request: web.Request) -> object:

@@ -11,15 +11,18 @@ export.
 """
 
 import asyncio
+from collections.abc import Mapping
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict
 
 from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
-from cogmeter.console.history import add_history_routes, history_and_person
+from cogmeter.console.history import HasHistory, add_history_routes, history_and_person
 from cogmeter.control import Headsets, headset_of
 from cogmeter.pages import CONTENT_SECURITY_POLICY
+from cogmeter.people.corrections import describe_sitting
+from cogmeter.people.notes import notes_of
 from cogmeter.people.report import export_csv, report_html
 from cogmeter.people.trend_text import describe_trend, people_of
 
@@ -47,6 +50,15 @@ def add_home_routes(app: web.Application, headsets: Headsets) -> None:
         await headset.cancel_sitting()
         return web.json_response(status_message(headset))
 
+    app.add_routes(routes)
+    add_reading_routes(app, headsets)
+    add_history_routes(app, headsets)
+
+
+def add_reading_routes(app: web.Application, headsets: Mapping[str, HasHistory]) -> None:
+    """Adds the routes that only read a history. The hub has these too, for each home."""
+    routes = web.RouteTableDef()
+
     @routes.get("/api/headsets/{id}/sitters")
     async def sitters(request: web.Request) -> web.Response:
         rows = await asyncio.to_thread(people_of, headset_of(request, headsets).history)
@@ -73,5 +85,19 @@ def add_home_routes(app: web.Application, headsets: Headsets) -> None:
         headers = {"Content-Disposition": 'attachment; filename="cogmeter-history.csv"'}
         return web.Response(body=table, content_type="text/csv", charset="utf-8", headers=headers)
 
+    @routes.get("/api/headsets/{id}/sittings")
+    async def sittings(request: web.Request) -> web.Response:
+        history, person = await history_and_person(request, headsets)
+        rows = await asyncio.to_thread(
+            lambda: list(map(describe_sitting, history.sittings(person, None)[::-1]))
+        )
+        return web.json_response(
+            {"person": rows[0]["person"] if rows else person, "sittings": rows}
+        )
+
+    @routes.get("/api/headsets/{id}/notes")
+    async def list_notes(request: web.Request) -> web.Response:
+        about = await history_and_person(request, headsets)
+        return web.json_response({"notes": await asyncio.to_thread(notes_of, *about)})
+
     app.add_routes(routes)
-    add_history_routes(app, headsets)

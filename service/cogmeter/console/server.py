@@ -14,7 +14,7 @@ import contextlib
 import logging
 import secrets
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -62,11 +62,8 @@ _request_log.addFilter(
 )
 
 
-def add_page_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds the page and its scripts. They hold no data, so they need no token.
-
-    `headsets` is unused, but every function in `ROUTE_GROUPS` takes it.
-    """
+def add_page_routes(app: web.Application, page: str) -> None:
+    """Adds a page at `/`, and the scripts. They hold no data, so they need no token."""
     files = {
         path.relative_to(_STATIC).as_posix(): path
         for path in _STATIC.rglob("*")
@@ -74,7 +71,7 @@ def add_page_routes(app: web.Application, headsets: Headsets) -> None:
     }
 
     async def serve(request: web.Request) -> web.FileResponse:
-        path = files.get(request.match_info.get("name", "index.html"))
+        path = files.get(request.match_info.get("name", page))
         if path is None:
             raise web.HTTPNotFound
         headers = {"Content-Type": _TYPES[path.suffix], "Cache-Control": "no-cache"}
@@ -84,7 +81,6 @@ def add_page_routes(app: web.Application, headsets: Headsets) -> None:
 
 
 ROUTE_GROUPS = (
-    add_page_routes,
     add_health_routes,
     api.add_api_routes,
     sockets.add_socket_routes,
@@ -97,28 +93,43 @@ ROUTE_GROUPS = (
 """Each function adds one group of routes. A new group needs a line here."""
 
 
-@contextlib.asynccontextmanager
-async def serve_console(
+def serve_console(
     address: HttpAddress,
     headsets: Headsets,
     token: str | None = None,
     names: Sequence[str] = (),
     origins: Sequence[str] = (),
-) -> AsyncIterator[HttpAddress]:
-    """Serves the console for the length of the block, and yields the address in use.
+) -> contextlib.AbstractAsyncContextManager[HttpAddress]:
+    """Serves a daemon's console, as `serve_routes` does. `headsets` may come and go meanwhile."""
 
-    Port 0 takes a free one. `headsets` may come and go meanwhile. `names` and `origins` are as in
-    `Access`. Beyond loopback, or with `names`, a token is needed, and one is generated and printed
-    if none is given. Raises `UserError` if it cannot listen there, and the address is not
-    `movable`.
+    def add_routes(app: web.Application) -> None:
+        add_page_routes(app, "index.html")
+        for add_group in ROUTE_GROUPS:
+            add_group(app, headsets)
+
+    return serve_routes(address, add_routes, token, names, origins)
+
+
+@contextlib.asynccontextmanager
+async def serve_routes(
+    address: HttpAddress,
+    add_routes: Callable[[web.Application], None],
+    token: str | None = None,
+    names: Sequence[str] = (),
+    origins: Sequence[str] = (),
+) -> AsyncIterator[HttpAddress]:
+    """Serves guarded routes for the length of the block, and yields the address in use.
+
+    Port 0 takes a free one. `names` and `origins` are as in `Access`. Beyond loopback, or with
+    `names`, a token is needed, and one is generated and printed if none is given. Raises
+    `UserError` if it cannot listen there, and the address is not `movable`.
     """
     is_local = is_loopback(address.host)
     generated = secrets.token_urlsafe(24) if token is None and (names or not is_local) else None
     app = web.Application(middlewares=[_guard])
     app[ACCESS] = Access(address.host, token or generated, names, origins)
     app.on_response_prepare.append(_add_headers)
-    for add_routes in ROUTE_GROUPS:
-        add_routes(app, headsets)
+    add_routes(app)
     runner = web.AppRunner(app, access_log=None, logger=_request_log, shutdown_timeout=1.0)
     await runner.setup()
     try:

@@ -131,6 +131,9 @@ class Outputs:
         """The names of the running workload models. Where only one fits, the first is shown."""
         return [x.name for x in self._headset.pipeline.models if KINDS[x.kind].measures_load]
 
+    def has_id_clash(self) -> bool:
+        return self._mqtt.clash.is_clashing
+
     def status(self) -> HeadsetStatus:
         trouble = self._mqtt.trouble
         save_failures = (x["save_failure"] for x in self._headset.pipeline.label_status().values())
@@ -148,11 +151,27 @@ class Outputs:
             sink_failures={**self._headset.sinks.failures, "history": self.home.writer.failures},
             history_failure=self.home.writer.failure,
             save_failure=next(filter(None, save_failures), None),
-            id_clash=self._mqtt.clash.is_clashing,
+            id_clash=self.has_id_clash(),
             recording=self.recordings.status,
             demand=self.demand.status() if self.demand else None,
             label_rules=self.settings.label_levels,
         )
+
+
+def _history_sharing(outputs: Outputs) -> Sink | None:
+    """The headsets have one history between them, and the first one offers it."""
+    shared, own = outputs.daemon.settings, outputs.settings
+    if not shared.share_history or outputs.id != shared.headsets[0].id:
+        return None
+    from cogmeter.sinks.mqtt.sharing import HistorySharing
+
+    return HistorySharing(
+        outputs.home.writer.history,
+        outputs.id,
+        own.mqtt_prefix,
+        takes_commands=own.takes_commands,
+        has_clash=outputs.has_id_clash,
+    )
 
 
 SINKS: list[Callable[[Outputs], Sink | None]] = [
@@ -168,6 +187,7 @@ SINKS: list[Callable[[Outputs], Sink | None]] = [
     ),
     lambda x: x.broadcast if x.has_console else None,
     lambda x: x.home.delivery,
+    _history_sharing,
     lambda x: x.demand.topic if x.demand else None,
     lambda x: (
         Commands(x.settings.topic_root, x.home.sittings, x.label)

@@ -360,6 +360,8 @@ class Settings(HeadsetSettings, BaseSettings):
     """Other sites whose pages may use the API and MQTT over WebSocket."""
     lsl_out: bool = True
     record: _Path | None = None
+    share_history: bool = False
+    """Offer the history to a hub. The headsets have one between them, and the first names it."""
     all_streams: bool = False
     """Serve every stream that appears. `stream` is then a pattern, and `id` a prefix."""
     tables: tuple[HeadsetSettings, ...] = Field((), alias="headsets", max_length=MAX_HEADSETS)
@@ -418,6 +420,11 @@ class Settings(HeadsetSettings, BaseSettings):
             raise UserError(
                 "--device reads one board, and --all-streams reads LSL streams. Leave one out. "
                 "For both, give 'device' in a [[headsets]] table."
+            )
+        if self.share_history and not self.headsets:
+            raise UserError(
+                "--share-history needs one fixed id, and with --all-streams each stream has its "
+                "own. Leave one out, or add a [[headsets]] table, whose id then names the home."
             )
         if not self.tables:
             _check_one_source(self, "")

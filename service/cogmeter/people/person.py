@@ -108,7 +108,7 @@ def _read(folder: Path) -> Person | None:
 # Erasure: finding and removing the files that belong to one person.
 
 OUT_OF_REACH = (
-    "messages already delivered, which the broker may have queued and the hub may keep",
+    "messages already delivered, which the broker may have queued and other programs may keep",
     "recordings and models outside the data folder, such as those of --record and train",
     "reports, exports and backups",
     "blocks that the disk has freed but not overwritten; disk encryption protects those",

@@ -7,7 +7,7 @@ formula gets a leading `'`.
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, date, datetime, time
 
 from cogmeter.eeg import Message
@@ -48,10 +48,21 @@ def export_csv(history: History, person: str) -> bytes:
 
     It is UTF-8 with a byte order mark, which Excel needs.
     """
-    known = history.find(person)
+    return csv_header(COLUMNS) + csv_lines(COLUMNS, export_rows(history, person))
+
+
+def csv_header(columns: Sequence[str]) -> bytes:
+    return f"{','.join(columns)}\r\n".encode("utf-8-sig")
+
+
+def csv_lines(columns: Sequence[str], rows: Iterable[Message]) -> bytes:
     text = io.StringIO()
-    table = csv.DictWriter(text, COLUMNS, extrasaction="ignore")
-    table.writeheader()
+    csv.writer(text).writerows([escape_formula(row.get(x)) for x in columns] for row in rows)
+    return text.getvalue().encode()
+
+
+def export_rows(history: History, person: str) -> Iterator[Message]:
+    known = history.find(person)
     # At noon in UTC, a note keeps its date in the export.
     notes = [
         Entry("note", datetime.combine(date.fromisoformat(x["date"]), time(12), UTC), x)
@@ -66,9 +77,7 @@ def export_csv(history: History, person: str) -> bytes:
             "kind": entry.kind,
             "headset": None if entry.kind == "note" else entry.fields.get("id"),
         }
-        for row in _rows(entry):
-            table.writerow({name: escape_formula(cell) for name, cell in (row | common).items()})
-    return text.getvalue().encode("utf-8-sig")
+        yield from (row | common for row in _rows(entry))
 
 
 def _rows(entry: Entry) -> Iterator[Message]:
@@ -102,9 +111,9 @@ def _rows(entry: Entry) -> Iterator[Message]:
 
 def escape_formula(cell: object) -> object:
     """Makes untrusted text safe for a spreadsheet, which runs formulas. Other values pass."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str | list | dict):
         return cell
-    text = "".join(each if each.isprintable() else " " for each in cell).strip()
+    text = "".join(each if each.isprintable() else " " for each in str(cell)).strip()
     # Where the list separator is a semicolon, what follows one becomes a cell of its own.
     parts = text.split(";")
     return ";".join(f"'{x}" if x.lstrip(' "').startswith(_FORMULA_STARTS) else x for x in parts)

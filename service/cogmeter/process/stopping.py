@@ -14,7 +14,7 @@ if sys.platform == "win32":
 else:
     STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
-LIVE_COMMANDS = ("demo", "replay", "run")
+LIVE_COMMANDS = ("demo", "hub", "replay", "run")
 """These run until they are stopped, so for them a stop is a success."""
 
 

@@ -1,12 +1,13 @@
 // The shell: the token, the headset picker, and a router for "#/<view>/<headset>?person=<name>".
-import { api, headsetPath, storedToken, storeToken } from "./lib/api.js";
-import { button, card, field, notice, say } from "./lib/components.js";
+import { api, headsetPath } from "./lib/api.js";
+import { button, notice, say } from "./lib/components.js";
 import { el } from "./lib/dom.js";
 import { MessageStream } from "./lib/messages.js";
 import { SOURCE_LABELS } from "./lib/estimate.js";
 import { clearFailures, clearFailuresOnChange, clearUnanswered } from "./lib/failures.js";
 import { ignoreRepeatedPresses } from "./lib/presses.js";
 import { startTheme } from "./lib/theme.js";
+import { showTokenForm, takeTokenFromAddress } from "./lib/token.js";
 import { VIEWS } from "./views.js";
 
 const POLL_MS = 2000;
@@ -22,32 +23,12 @@ const queryOf = (view, person) => (view.ofPerson && person ? `?${new URLSearchPa
 const hashOf = (view, id, person) => (view.everyHeadset ? `#/${view.name}` : `#/${view.name}/${id}`) + queryOf(view, person);
 const viewNamed = (name) => VIEWS.find((view) => view.name === name);
 
-/** The address may go on to name a view, as in "#token=…/home". */
-function takeTokenFromAddress() {
-  if (!location.hash.startsWith("#token=")) return false;
-  const [token, ...rest] = location.hash.slice("#token=".length).split("/");
-  storeToken(token);
-  history.replaceState(null, "", location.pathname + (rest.length ? `#/${rest.join("/")}` : ""));
-  return true;
-}
-
 function askForToken() {
   if (isLocked) return;
   isLocked = link.hidden = picker.hidden = source.hidden = true;
   shown.leave();
   nav.replaceChildren();
-  const input = el("input", { type: "password", autocomplete: "off", required: true });
-  const submit = (event) => {
-    event.preventDefault();
-    storeToken(input.value.trim());
-    location.reload();
-  };
-  main.replaceChildren(el("div", { class: "narrow" }, card("This console needs its token",
-    el("form", { class: "stack", onsubmit: submit },
-      notice(storedToken() && "That token was not accepted.", "bad"),
-      field("Token", input, "It was set in cogmeter’s configuration, or shown when cogmeter started."),
-      el("button", { class: "button primary" }, "Open the console")))));
-  input.focus();
+  showTokenForm(main);
 }
 
 function drawHeader(view, id, person) {

@@ -23,13 +23,13 @@ const listCard = (title, lines) => lines.length > 0 && card(title,
 
 const attentionCard = (title, ...children) => el("section", { class: "card attention" }, el("h2", {}, title), children);
 
-const findingCard = ({ state, level, stale, headline, recency, detail, caveat }, navigate) =>
+const findingCard = ({ state, level, stale, headline, recency, detail, caveat }, navigate, readOnly) =>
   el("section", { class: `card finding ${TONES[state] ?? "warn"} ${level ?? ""}` },
     el("h2", {}, headline),
     el("p", { class: "recency" }, recency),
     el("p", {}, detail),
     el("p", { class: "muted" }, caveat),
-    (stale || state === "empty") && el("div", {}, button("Take a sitting", () => navigate("sitting"), "primary")));
+    (stale || state === "empty") && !readOnly && el("div", {}, button("Take a sitting", () => navigate("sitting"), "primary")));
 
 function chartNodes({ indicators, stale }) {
   const charts = indicators.map((each) => each.chart).filter(Boolean);
@@ -42,18 +42,19 @@ function pickerOption({ name, stale, held }, person) {
   return el("option", { value: name, selected: name === person }, name === person ? name : name + warning);
 }
 
-const nothingStored = (person, navigate) => el("section", { class: "card finding info" },
+const nothingStored = (person, navigate, readOnly) => el("section", { class: "card finding info" },
   el("h2", {}, "No sittings"),
   el("p", {}, "Nothing is stored about ", el("bdi", {}, person), "."),
-  el("div", {}, button("Take a sitting", () => navigate("sitting"), "primary")));
+  !readOnly && el("div", {}, button("Take a sitting", () => navigate("sitting"), "primary")));
 
-export function mount(root, { api, messages, navigate, path, person: named, setPerson }) {
+/** The hub shows this view `readOnly`, since a history is changed only at its home. */
+export function mount(root, { api, messages, navigate, path, person: named, setPerson, readOnly = false }) {
   let person = named();
   let [names, loads, drawn] = [[], 0, null];
   const page = el("div", { class: "stack trend" });
   const query = () => (person ? `?${new URLSearchParams({ person })}` : "");
   /** What the parts of this view may use. */
-  const view = { api, path, query, change, root: page, names: () => names, choose };
+  const view = { api, path, query, change, root: page, names: () => names, choose, readOnly };
 
   const [title, extent] = [el("h1", {}, "Trend"), el("p", { class: "muted" })];
   const [problem, simulated] = [notice("", "bad"), notice("")];
@@ -115,9 +116,9 @@ export function mount(root, { api, messages, navigate, path, person: named, setP
     extent.replaceChildren(account.extent);
     say(simulated, account.simulated, "info");
     held.show(account.held?.sittings.toReversed() ?? [], person);
-    verdict.replaceChildren(findingCard(account, navigate),
+    verdict.replaceChildren(findingCard(account, navigate, readOnly),
       ...account.earlier_flags.map((flag) => attentionCard(flag.kind === "rest" ? "A warning from an earlier device" : "A warning from earlier runs of sounds",
-        el("p", {}, flag.text), el("div", {}, button("Dismiss", () => dismiss(flag))))),
+        el("p", {}, flag.text), !readOnly && el("div", {}, button("Dismiss", () => dismiss(flag))))),
       ...(account.held ? [attentionCard(["Was this ", el("bdi", {}, person), "?"], el("p", {}, account.held.text), held.node)] : []));
     charts.replaceChildren(...chartNodes(account), ...account.evoked.map(evokedSection));
     charts.hidden = !charts.children.length;
@@ -151,7 +152,7 @@ export function mount(root, { api, messages, navigate, path, person: named, setP
       if (!account) {
         drawn = null;
         extent.replaceChildren();
-        return absent.replaceChildren(nothingStored(person, navigate));
+        return absent.replaceChildren(nothingStored(person, navigate, readOnly));
       }
       body.classList.remove("stale");
       // Drawing the same again would take the focus away.

@@ -47,12 +47,12 @@ export function notesCard(view) {
   function row(note) {
     const erase = button("Delete", () => remove(note), "quiet");
     erase.ariaLabel = `Delete the note for ${note.day}`;
-    return el("li", {}, el("p", {}, el("strong", {}, note.number), el("span", { class: "muted" }, ` · ${note.day} · `), el("bdi", {}, note.text)), erase);
+    return el("li", {}, el("p", {}, el("strong", {}, note.number), el("span", { class: "muted" }, ` · ${note.day} · `), el("bdi", {}, note.text)), !view.readOnly && erase);
   }
   return {
     node: card("Notes",
-      el("p", { class: "muted" }, "A note shows on the charts and in the report. Write down anything that could explain a change."),
-      rows, form(view, outcome, [field("Date", day), textField], "Add the note", add), outcome),
+      el("p", { class: "muted" }, view.readOnly ? "Notes are written at the home." : "A note shows on the charts and in the report. Write down anything that could explain a change."),
+      rows, !view.readOnly && form(view, outcome, [field("Date", day), textField], "Add the note", add), outcome),
     show({ notes }) {
       followToday();
       rows.replaceChildren(...notes.map(row));
@@ -64,7 +64,7 @@ export function notesCard(view) {
 function allSittings(view) {
   const list = sittingList(view, { perPage: 10 });
   const node = folded("All sittings",
-    el("p", { class: "muted" }, "A sitting that you leave out is kept, but does not count. Move a sitting if somebody else wore the headset."),
+    !view.readOnly && el("p", { class: "muted" }, "A sitting that you leave out is kept, but does not count. Move a sitting if somebody else wore the headset."),
     list.outcome, list.node);
   let [person, loads] = [null, 0];
   // There may be thousands, so they are fetched only while they are in view.
@@ -163,9 +163,9 @@ function staleAfter(view) {
 }
 
 export function careSection(view) {
-  const parts = [allSittings, importing, backups, staleAfter].map((part) => part(view));
+  const parts = (view.readOnly ? [allSittings] : [allSittings, importing, backups, staleAfter]).map((part) => part(view));
   return {
-    node: el("section", { class: "stack care" }, el("h2", {}, "Manage the history"), parts.map((part) => part.node)),
+    node: el("section", { class: "stack care" }, !view.readOnly && el("h2", {}, "Manage the history"), parts.map((part) => part.node)),
     show: (account) => Promise.all(parts.map((part) => part.show?.(account))),
   };
 }

@@ -49,7 +49,7 @@ export function sittingList(view, { perPage, without = [] }) {
 
   function row(sitting) {
     const { id, when, words, status, actions } = sitting;
-    const buttons = Object.keys(LABELS).filter((each) => actions.includes(each) && !without.includes(each)).map((action) => {
+    const buttons = Object.keys(LABELS).filter((each) => !view.readOnly && actions.includes(each) && !without.includes(each)).map((action) => {
       const node = button(LABELS[action], () => change(action, sitting), { confirm: "primary", delete: "danger" }[action]);
       node.ariaLabel = `${LABELS[action]}: ${when}`;
       return node;

@@ -1,0 +1,171 @@
+"""The hub's copies: `homes/<id>-<digest>/history.sqlite3` in the data folder, an ordinary history.
+
+The digest keeps ids apart that differ only in letter case, which some file systems ignore. The time
+of the file `compared` is when the copy was last known to equal the home's history.
+"""
+
+import hashlib
+import json
+import logging
+import sqlite3
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from datetime import UTC, datetime
+
+from cogmeter.eeg import Message
+from cogmeter.errors import UserError
+from cogmeter.folders import data_dir, write_private
+from cogmeter.hub.messages import HOME_ID, Index, Refused, read_part
+from cogmeter.people.history import FILE_NAME, History, connect, transaction
+from cogmeter.people.person import person_id, remove_folders
+from cogmeter.people.report import (
+    COLUMNS,
+    csv_header,
+    csv_lines,
+    export_csv,
+    export_rows,
+    report_html,
+)
+from cogmeter.people.sharing import Identity, identity_of, snapshot_of, store_identity
+from cogmeter.people.trend_text import describe_trend
+
+log = logging.getLogger(__name__)
+
+_FOLDER = "homes"
+
+
+class Copy:
+    """One home's history at the hub. Every call blocks, and only one at a time may change it."""
+
+    def __init__(self, home: str) -> None:
+        self.home = home
+        digest = hashlib.sha256(home.encode()).hexdigest()[:8]
+        self.folder = data_dir() / _FOLDER / f"{home}-{digest}"
+        self.history = History(self.folder / FILE_NAME)
+        self._incoming = History(self.folder / "incoming.sqlite3")
+
+    def compared(self) -> datetime | None:
+        try:
+            return datetime.fromtimestamp((self.folder / "compared").stat().st_mtime, UTC)
+        except OSError:
+            return None
+
+    def prepare(self, index: Index) -> dict[str, bytes] | None:
+        """Erases the people whom the home has erased, whatever becomes of the rest.
+
+        Returns the parts that need not be fetched, or None if the copy is equal already.
+        """
+        self._drop_incoming()  # A hub that was killed may have left one.
+        own, identity = snapshot_of(self.history), identity_of(self.history)
+        is_same = identity is not None and identity.history_id == index.history_id
+        if not is_same and not set(own.parts) <= set(index.parts):
+            raise Refused(
+                "Another history is offered under this id, and it lacks some of what the hub has. "
+                "If two homes use the id, give each its own --id. If the home has a new computer "
+                "or a new history, export what you need, and then remove the hub's copy."
+            )
+        if is_same and list(own.parts) == index.parts:
+            write_private(self.folder / "compared", "")
+            return None
+        for person in self.history.people():
+            if person_id(person.name) not in index.people:
+                self.history.erase(person.name)
+        return {digest: own.parts[digest] for digest in index.parts if digest in own.parts}
+
+    def replace(self, index: Index, parts: Mapping[str, bytes]) -> list[Message]:
+        """Makes the copy equal to the home's history in one step, and returns `standing`.
+
+        So a trend never rests on half a history, nor on rows that would break a page.
+        """
+        try:
+            self._fill_incoming(index, parts)
+            try:
+                people = standing(self._incoming, try_pages=True)
+            except Exception as error:  # Whatever a home's numbers can make the trend raise.
+                log.debug("The history of %s cannot be shown", self.home, exc_info=error)
+                raise Refused(
+                    "Its sittings hold values that cannot be shown. Check that the home runs the "
+                    "same cogmeter as the hub, and that its own trend page opens."
+                ) from None
+            with (
+                connect(self.history.path) as db,
+                closing(sqlite3.connect(self._incoming.path)) as incoming,
+            ):
+                incoming.backup(db)
+        finally:
+            self._drop_incoming()
+        write_private(self.folder / "compared", "")
+        return people
+
+    def remove(self) -> None:
+        if self.folder.exists():
+            remove_folders([self.folder])
+
+    def _fill_incoming(self, index: Index, parts: Mapping[str, bytes]) -> None:
+        try:
+            with connect(self._incoming.path) as db, transaction(db):
+                store_identity(db, Identity(self.home, str(index.history_id)))
+                for digest in dict.fromkeys(index.parts):
+                    table, rows = read_part(parts[digest])
+                    for row in rows:
+                        db.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", row)
+                people = {key for (key,) in db.execute("SELECT id FROM people")}
+        except (sqlite3.IntegrityError, UnicodeError):
+            people = None
+        if people != set(index.people):
+            raise Refused(
+                "Its rows do not fit together: some come twice, or belong to nobody. Check that "
+                "the home runs the same cogmeter as the hub."
+            )
+
+    def _drop_incoming(self) -> None:
+        try:
+            for path in self.folder.glob(f"{self._incoming.path.name}*"):
+                path.unlink()
+        except OSError as error:
+            raise UserError(f"Cannot remove {error.filename}: {error.strerror}.") from None
+
+
+def stored_copies() -> list[Copy]:
+    """By the home's id."""
+    paths = (data_dir() / _FOLDER).glob(f"*/{FILE_NAME}")
+    homes = {path.parent.name.rpartition("-")[0] for path in paths}
+    copies = (Copy(home) for home in sorted(homes) if HOME_ID.fullmatch(home))
+    return [copy for copy in copies if copy.history.path.exists()]
+
+
+def export_everybody() -> Iterator[bytes]:
+    """One CSV table of this machine's own history and every copy, a person at a time.
+
+    Its last column is `home`. For a history that was never shared, that is the id under which the
+    person last sat.
+    """
+    columns, own = (*COLUMNS, "home"), History()
+    identity = identity_of(own)
+    histories = [(identity and identity.home, own), *((x.home, x.history) for x in stored_copies())]
+    yield csv_header(columns)
+    for home, history in histories:
+        for person in history.people():
+            rows = list(export_rows(history, person.name))
+            ids = (row["headset"] for row in reversed(rows) if row["headset"])
+            named = {"home": home or next(ids, None)}
+            yield csv_lines(columns, (row | named for row in rows))
+
+
+def standing(history: History, *, try_pages: bool = False) -> list[Message]:
+    """Each person's line in the list of homes, in the words of their own trend page.
+
+    `try_pages` also makes each report and export, and so raises whatever they would.
+    """
+    people = []
+    for known in history.people():
+        trend = describe_trend(history, known.name)
+        if try_pages:
+            json.dumps(trend, allow_nan=False)
+            report_html(trend).encode()
+            export_csv(history, known.name)
+        shown = {x: trend[x] for x in ("state", "level", "headline", "recency", "stale")}
+        held = trend["held"]["count"] if trend["held"] else 0
+        simulated = trend["simulated"] is not None
+        people.append({"name": known.name, **shown, "held": held, "simulated": simulated})
+    return people
