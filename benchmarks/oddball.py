@@ -4,12 +4,14 @@ python benchmarks/oddball.py DATA    (the folder with p300-8ch/, p300-muse/ and 
 
 Every run goes through the pipeline of `cogmeter score`. For the shuffled rows, the same trials are
 measured again with their markers in a random order. Waves are compared from 0 to 0.8 s, over all
-electrodes, by Pearson's correlation.
+electrodes, by Pearson's correlation. The second table pools each day's runs as the trend does.
 """
 
 import logging
 import sys
 from collections import defaultdict
+from collections.abc import Iterable
+from datetime import UTC, datetime
 from itertools import combinations
 from pathlib import Path
 from unittest.mock import patch
@@ -19,19 +21,38 @@ import numpy as np
 import cogmeter
 from cogmeter.eeg import Message
 from cogmeter.features.oddball import TIMES_S, measure
+from cogmeter.people.evoked import Finding, latest_finding
+from cogmeter.people.history import Entry
 
 SHUFFLES = 50
 
 
-def measure_run(path: Path, rng: np.random.Generator) -> tuple[Message, list[float]]:
-    """The run's message, and the p of each shuffle."""
+def measure_run(path: Path, rng: np.random.Generator) -> tuple[Message, list[Message]]:
+    """The run's message, and the `p` and `difference` of each shuffle."""
     with patch("cogmeter.scoring.oddball.measure", wraps=measure) as measured:
         (run,) = [x for x in cogmeter.score(path, model="oddball") if x["kind"] == "oddball"]
     trials_uv, usable, is_target, channels = measured.call_args.args
     found = (
         measure(trials_uv, usable, rng.permutation(is_target), channels) for _ in range(SHUFFLES)
     )
-    return run, [x.p for x in found if x]
+    return run, [
+        {
+            "p": x.p,
+            "difference": {
+                "times_s": TIMES_S.tolist(),
+                "uv": dict(zip(x.electrodes, x.wave_uv, strict=True)),
+                "error_uv": dict(zip(x.electrodes, x.error_uv, strict=True)),
+            },
+        }
+        for x in found
+        if x
+    ]
+
+
+def pooled(runs: Iterable[Message]) -> Finding:
+    same = {"state": "ok", "device": {"profile": None, "electrodes": []}}
+    entries = [Entry("oddball", datetime(2026, 1, 1, tzinfo=UTC), x | same) for x in runs]
+    return latest_finding(entries, "oddball")
 
 
 def agreement(first: list[Message], second: list[Message]) -> float:
@@ -46,16 +67,17 @@ def agreement(first: list[Message], second: list[Message]) -> float:
 
 def main(data: Path) -> None:
     logging.disable(logging.WARNING)
-    rng, shuffled = np.random.default_rng(0), []
+    rng, shuffled, pooled_rows, false_pools = np.random.default_rng(0), [], [], []
     print("| Person | Runs with p < 0.01 | Amplitude (µV) | Latency (s) | Two runs | Two days |")
     print("|---|---|---|---|---|---|")
     for folder in ("p300-8ch", "p300-muse", "p300-auditory"):
         people: dict[str, dict[str, list[Message]]] = defaultdict(lambda: defaultdict(list))
         for path in sorted((data / folder).glob("*.edf")):
-            run, p_values = measure_run(path, rng)
+            run, shuffles = measure_run(path, rng)
+            run["shuffles"] = shuffles
             person, day, *_ = path.stem.split("-")
             people[person][day if day.startswith("day") else ""].append(run)
-            shuffled += p_values
+            shuffled += [x["p"] for x in shuffles]
         for person, days in people.items():
             runs = [x for day in days.values() for x in day]
             clear = [x for x in runs if x["p"] < 0.01]
@@ -70,7 +92,15 @@ def main(data: Path) -> None:
             between = f"{agreement(*days.values()):.2f}" if len(days) == 2 else ""
             cells = [f"{folder} {person}", f"{len(clear)} of {len(runs)}", *spreads]
             print(f"| {' | '.join(cells)} | {np.median(pairs):.2f} | {between} |")
+            for day, own in days.items():
+                found = pooled(own)
+                cells = [f"{folder} {person} {day}", str(len(own)), found.text, f"{found.p:.1g}"]
+                pooled_rows.append(f"| {' | '.join(cells)} |")
+                pools = zip(*(x["shuffles"] for x in own), strict=True)
+                false_pools += [pooled(each).has_response for each in pools]
     print(f"\nShuffled markers: p < 0.01 in {np.sum(np.less(shuffled, 0.01))} of {len(shuffled)}.")
+    print("\n| Day | Runs | Pooled | p |", "|---|---|---|---|", *pooled_rows, sep="\n")
+    print(f"\nShuffled markers: a response in {sum(false_pools)} of {len(false_pools)} pools.")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ public auditory runs of a Muse. Its noise is smooth in time, and its level varie
 """
 
 import argparse
+from collections import defaultdict
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 
@@ -224,6 +225,19 @@ def delays_days(scenario: Scenario, n_people: int, n_days: int, seed: int) -> np
     )
 
 
+def print_reliability(n_people: int, seed: int) -> None:
+    """A measure that is not reliable cannot be flagged, so the tables need this beside them."""
+    rng, pools_days = np.random.default_rng(seed), defaultdict(list)
+    for _ in range(n_people):
+        runs = simulate_runs(rng, np.flatnonzero(rng.random(365) < STABLE.sitting_share).tolist())
+        for track in (x for kind in RUN_KINDS for x in evoked_trend(runs, kind).current):
+            if track.pooling and track.pooling.is_reliable:
+                pools_days[track.indicator.title].append(track.pooling.days)
+    print("\n| Measure | Reliable within a year | Median days in a pool |\n|---|---|---|")
+    for title, days in sorted(pools_days.items()):
+        print(f"| {title} | {len(days) / n_people:.0%} | {np.median(days):g} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=400, help="a quarter as many change")
@@ -240,6 +254,7 @@ def main() -> None:
         for median, ninth in np.quantile(delays, [0.5, 0.9], axis=0, method="higher").T:
             cells.append(f"{median:.0f} ({ninth:.0f})".replace("inf", "never") if changes else "")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print_reliability(options.people, options.seed)
 
 
 if __name__ == "__main__":

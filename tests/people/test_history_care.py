@@ -222,7 +222,7 @@ def test_a_shortened_copy_counts_once_and_a_corrected_date_is_taken(history, tmp
     assert days() == ["2024-04-09"] * 2
 
 
-def test_recordings_of_sounds_become_runs_and_no_resting_sitting(history, tmp_path):
+def test_recordings_of_sounds_become_runs_and_no_resting_sitting(history, tmp_path, caplog):
     def record(name, texts, apart_s):
         files = RecordingFiles(tmp_path, name, describe_signal)
         files.begin("eeg", SignalInfo(ELECTRODES, 128.0))
@@ -240,6 +240,9 @@ def test_recordings_of_sounds_become_runs_and_no_resting_sitting(history, tmp_pa
     assert command("import", *paths).count("skipped") == 2
     assert sorted(x.kind for x in history.sittings("Ann", None)) == ["assr", "oddball"]
     assert [x["response"] for x in describe_trend(history, "Ann")["evoked"]] == [False, False]
+    assert "not the time without sounds" not in caplog.text
+    command("import", record("c", ["target", "standard"] * 15, 0.8), "--date", "2024-03-02")
+    assert ("not the time without sounds" in caplog.text, history.sittings("Ann")) == (True, [])
 
 
 def test_a_recording_of_a_replay_or_the_simulator_is_no_persons_sitting(history, tmp_path):

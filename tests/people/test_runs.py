@@ -104,10 +104,25 @@ def test_an_unreliable_measure_is_not_flagged_even_when_its_response_goes():
     assert (bool(size.values), size.pooling.is_reliable, size.flags) == (True, False, ())
 
 
-def test_a_later_p300_is_flagged_by_its_latency_alone():
-    size, latency, clicks = tracks(runs(260, 3, p300_delay_s=0.08))
+def test_a_later_p300_is_flagged_by_its_latency_alone(history):
+    size, latency, clicks = tracks(played := runs(260, 3, p300_delay_s=0.08))
     assert (size.flag, latency.flag.side, clicks.flag) == (None, "above", None)
     assert np.median(latency.values[-30:]) - latency.reference.usual == pytest.approx(80, abs=15)
+    fill(history, "Ann", played)
+    assert describe_trend(history, "Ann")["detail"].endswith("delay the sound and so the P300.")
+
+
+def test_runs_that_report_opposite_peaks_pool_into_one_wave(history):
+    for day, (first_uv, second_uv) in enumerate([(-6, 4), (-4, 5), (-5, 3)], 1):
+        run = oddball_message(f"2026-09-0{day}T12:00:00Z")
+        wave_uv = [0.0] * 32
+        wave_uv[16], wave_uv[23] = first_uv, second_uv
+        run["difference"]["uv"]["TP9"] = wave_uv
+        history.add_run("Ann", [run | {"amplitude_uv": max(wave_uv, key=abs)}], DEVICE)
+    (p300,) = describe_trend(history, "Ann")["evoked"]
+    assert "5.0 ± 0.6 µV at 312 ms, negative at TP9" in p300["words"]
+    size, latency = evoked_trend(history.sittings("Ann", None), "oddball").current
+    assert (size.values, latency.values) == ([6, 4, 5], [312.5] * 3)
 
 
 def test_a_response_that_goes_is_never_green_and_may_be_the_earphones(history):

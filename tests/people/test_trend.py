@@ -214,11 +214,16 @@ def test_green_needs_enough_recent_usable_days_and_no_flag_that_has_not_recovere
             rhythm = rhythms[rng.integers(len(rhythms))]
             entries += days(day, day := day + n_days, rhythm, step, device=device)
         fill(history, person, entries, int(rng.choice([0, 0, 0, 5, 20])))
-        states.add(state := describe_trend(history, person)["state"])
-        if state != "steady":
-            continue
+        description = describe_trend(history, person)
+        states.add(state := description["state"])
         usable = [x for x in history.sittings(person) if x.is_usable]
         own = [x for x in usable if x.fields["device"] == usable[-1].fields["device"]]
+        breaks = np.flatnonzero(np.diff([x.day.toordinal() for x in own], prepend=0) > 21)
+        if recent := description["indicators"][1]["recent"]:
+            since = [hz for x in own[breaks[-1] :] if (hz := x.fields["features"]["peak_alpha_hz"])]
+            assert min(since) <= float(recent.removesuffix(" Hz")) <= max(since), person
+        if state != "steady":
+            continue
         ages = sorted({(date.today() - x.day).days for x in own})[:14]
         assert (len(ages), ages[0] <= 7, ages[-1] < 112) == (14, True, True), person
         assert np.diff(ages).max() <= 21, person

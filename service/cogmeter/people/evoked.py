@@ -40,6 +40,7 @@ from cogmeter.people.trend import (
 TRIAL_DAYS = 42
 POOLS_DAYS = (1, 2, 3, 5, 7, 10)
 RESPONSE_P = 0.01
+LATENCY = "p300_latency_ms"
 _FEWEST_POOLS = 4
 """An error is not estimated from fewer pools that share no day."""
 _SIZE_TOLERANCE, _LATENCY_TOLERANCE_MS = 1 / 6, 15.0
@@ -91,7 +92,7 @@ class _Oddball:
 
     measures: tuple[Indicator, ...] = (
         _measure("p300_amplitude_uv", "P300 size", " µV", 1),
-        _measure("p300_latency_ms", "P300 latency", " ms", 0, _LATENCY_TOLERANCE_MS),
+        _measure(LATENCY, "P300 latency", " ms", 0, _LATENCY_TOLERANCE_MS),
     )
 
     def __init__(self, by_day: _ByDay) -> None:
@@ -206,6 +207,7 @@ def _pool(sums: Floats, days: Floats, n_days: int) -> Floats:
 
 
 _KINDS: dict[str, Callable[[_ByDay], _Runs]] = {"oddball": _Oddball, "assr": _SteadyState}
+MEASURES = (*_Oddball.measures, *_SteadyState.measures)
 
 
 def measured_runs(sittings: Sequence[Entry], kind: str) -> list[Entry]:

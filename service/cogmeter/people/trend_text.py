@@ -23,7 +23,7 @@ from typing import NamedTuple
 from cogmeter.eeg import Message
 from cogmeter.people.charts import chart_of
 from cogmeter.people.corrections import describe_sitting, dismissals_of, store_dismissal
-from cogmeter.people.evoked import TRIAL_DAYS, evoked_trend, latest_finding, measured_runs
+from cogmeter.people.evoked import LATENCY, TRIAL_DAYS, evoked_trend, latest_finding, measured_runs
 from cogmeter.people.filing import NOT_A_WEARER
 from cogmeter.people.history import RUN_KINDS, Entry, History, NotInHistory
 from cogmeter.people.notes import notes_of
@@ -59,6 +59,7 @@ _EARPHONES = (
     "A missing or weak response may be the earphones: check that they are worn, connected and loud "
     "enough. Poor hearing and sleep can also cause it."
 )
+_SOUND_DELAY = "Other earphones, above all wireless ones, can delay the sound and so the P300."
 _USUALLY_FOUND_SHARE = 3 / 4
 
 
@@ -344,8 +345,7 @@ def _evoked(
         elif n_runs < FEWEST_WINDOW_DAYS // 2:
             advice.append("A few runs are often too noisy to show it.")
     is_missing = finding and (finding.has_dropped_out or not finding.has_response)
-    if is_missing or any(x["level"] for x in indicators):
-        advice.append(_EARPHONES)
+    advice += _earphone_advice(trend.current, is_missing=bool(is_missing))
     if any(x["state"] == "unreliable" for x in indicators):
         advice.append(
             f"A measure is never flagged until runs on {TRIAL_DAYS} days have shown it reliable."
@@ -366,6 +366,13 @@ def _evoked(
         "extent": " ".join(x for x in extent if isinstance(x, str)).strip(),
         "indicators": indicators if any(x["chart"] for x in indicators) else [],
     }
+
+
+def _earphone_advice(tracks: Sequence[Track], *, is_missing: bool = False) -> list[str]:
+    """How the earphones may have caused the flags on responses to sounds."""
+    names = {track.indicator.name for track in tracks if track.flag and track.pooling}
+    is_weak = is_missing or bool(names - {LATENCY})
+    return [_EARPHONES] * is_weak + [_SOUND_DELAY] * (LATENCY in names)
 
 
 def _change(tracks: Sequence[Track]) -> tuple[str, str]:
@@ -434,7 +441,7 @@ def _verdict(
         levels = {each["level"] for each in earlier}
         if flagged:
             level, headline = _change(tracks)
-            detail = _ADVICE[level] + f" {_EARPHONES}" * any(x.pooling for x in flagged)
+            detail = " ".join([_ADVICE[level], *_earphone_advice(flagged)])
         else:
             level = "lasting" if "lasting" in levels else "worth_a_look"
             is_resting = any(each["kind"] == "rest" for each in earlier)

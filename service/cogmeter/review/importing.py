@@ -38,7 +38,7 @@ _SAME_SHARE = 0.0005
 """A copy in another format differs by rounding. No two sittings agree this well in every band."""
 _LIKE_SHARE = 0.02
 _CLOCK_SLACK_S = 10.0
-_SHORTEST_RUN_S = 30.0
+_SHORTEST_RUN_S = _SHORTEST_REST_S = 30.0
 _FUTURE_S = 86400.0
 """A file from another time zone can seem to be hours ahead."""
 _LANDMARKS_S, _LANDMARK_APART_S, _MATCHING_LANDMARKS = 1200.0, 1.0, 6
@@ -137,9 +137,18 @@ def _usable_results(playback: Playback, kinds: Sequence[str]) -> list[Message]:
         raise UserError(f"It gives no usable {what}: {why}. Use another recording.")
     for kind, reason in reasons.items():
         log.warning("Its %s run is left out: %s.", kind, reason)
-    if len(kinds) > 1:
-        log.warning("Only its runs of sounds are imported, and no rest before or between them.")
+    if "rest" not in kinds and _longest_silence_s(playback.recording) >= _SHORTEST_REST_S:
+        log.warning("Only its runs of sounds are imported, and not the time without sounds.")
     return usable
+
+
+def _longest_silence_s(recording: Recording) -> float:
+    times_s = [
+        marker.time_s
+        for marker in recording.markers
+        if marker.text.strip().casefold() in ("target", "standard") or frequency_of(marker.text)
+    ]
+    return float(np.diff([0, *sorted(times_s), recording.duration_s]).max())
 
 
 def _check_date(result: Message) -> None:

@@ -31,9 +31,9 @@ const findingCard = ({ state, level, stale, headline, recency, detail, caveat },
     el("p", { class: "muted" }, caveat),
     (stale || state === "empty") && !readOnly && el("div", {}, button("Take a sitting", () => navigate("sitting"), "primary")));
 
-function chartNodes({ indicators, stale }) {
-  const charts = indicators.map((each) => each.chart).filter(Boolean);
-  if (!charts.length) return [];
+function chartNodes({ indicators, evoked, stale }) {
+  const charts = [...indicators, ...evoked.flatMap((each) => each.indicators)].map((each) => each.chart).filter(Boolean);
+  if (!indicators.length) return charts.length ? [legend(charts)] : [];
   return [el("p", { class: "muted small" }, SLOWING), legend(charts), el("div", { class: "indicators" }, indicators.map((each) => indicatorCard(each, stale)))];
 }
 
