@@ -123,6 +123,9 @@ def test_runs_that_report_opposite_peaks_pool_into_one_wave(history):
     assert "5.0 ± 0.6 µV at 312 ms, negative at TP9" in p300["words"]
     size, latency = evoked_trend(history.sittings("Ann", None), "oddball").current
     assert (size.values, latency.values) == ([6, 4, 5], [312.5] * 3)
+    rows = csv.DictReader(export_csv(history, "Ann").decode("utf-8-sig").splitlines())
+    names = ("amplitude_uv", "pooled_p300_amplitude_uv", "pooled_p300_amplitude_uv_reliable")
+    assert [[float(x[name]) for name in names] for x in rows] == [[-6, 6, 0], [5, 4, 0], [-5, 5, 0]]
 
 
 def test_a_response_that_goes_is_never_green_and_may_be_the_earphones(history):

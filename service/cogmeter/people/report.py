@@ -2,11 +2,12 @@
 
 The CSV is UTF-8 with a byte order mark. Its times are UTC, and `day` is the day that a row is of.
 Columns such as `posterior_theta` are shares from 0 to 1. Text that a spreadsheet would run as a
-formula gets a leading `'`.
+formula gets a leading `'`. A run's `pooled_…` columns are its day's dot in the trend.
 """
 
 import csv
 import io
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, date, datetime, time
 
@@ -14,10 +15,10 @@ from cogmeter.eeg import Message
 from cogmeter.features.resting import BANDS_HZ, REGIONS
 from cogmeter.pages import render_page
 from cogmeter.people import trend as trend_rules
-from cogmeter.people.evoked import RESPONSE_P
-from cogmeter.people.history import Entry, History
+from cogmeter.people.evoked import MEASURES, RESPONSE_P, evoked_trend
+from cogmeter.people.history import RUN_KINDS, Entry, History
 from cogmeter.people.notes import notes_of
-from cogmeter.people.trend import day_text, local_day
+from cogmeter.people.trend import Device, day_text, local_day, not_in_future
 from cogmeter.scoring.stimuli import frequency_of
 
 # The page to take to a clinician. It needs no other file, and prints on A4.
@@ -39,6 +40,7 @@ COLUMNS = (
     *("frequency_hz", "phase_coherence", "snr", "amplitude_uv"),
     *("source", "history_status", "history_reason", "eyes_open_s", "drowsy_s", "note"),
     *("day", "latency_s", "p", "response", "targets", "standards"),
+    *(f"pooled_{x.name}{part}" for x in MEASURES for part in ("", "_days", "_error", "_reliable")),
 )
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
@@ -68,8 +70,9 @@ def export_rows(history: History, person: str) -> Iterator[Message]:
         Entry("note", datetime.combine(date.fromisoformat(x["date"]), time(12), UTC), x)
         for x in notes_of(history, person)
     ]
-    entries = history.sittings(person, None) + history.summaries(person) + notes
-    for entry in sorted(entries, key=lambda x: x.time):
+    sittings = history.sittings(person, None)
+    pooled = _pooled_cells(not_in_future(sittings))
+    for entry in sorted(sittings + history.summaries(person) + notes, key=lambda x: x.time):
         common = {
             "person": known and known.name,
             "time": entry.time.isoformat(timespec="seconds").replace("+00:00", "Z"),
@@ -77,7 +80,27 @@ def export_rows(history: History, person: str) -> Iterator[Message]:
             "kind": entry.kind,
             "headset": None if entry.kind == "note" else entry.fields.get("id"),
         }
-        yield from (row | common for row in _rows(entry))
+        for row in _rows(entry):
+            if "response" in row and entry.is_usable:
+                row |= pooled.get((entry.kind, Device.of(entry.fields), local_day(entry)), {})
+            yield row | common
+
+
+def _pooled_cells(sittings: Sequence[Entry]) -> dict[tuple[str, Device, date], Message]:
+    cells: defaultdict[tuple[str, Device, date], Message] = defaultdict(dict)
+    for kind in RUN_KINDS:
+        for device, tracks in evoked_trend(sittings, kind).tracks.items():
+            for track in tracks:
+                name, pooling = f"pooled_{track.indicator.name}", track.pooling
+                assert pooling
+                for day, value in zip(track.days, track.values, strict=True):
+                    cells[kind, device, day] |= {
+                        name: round(value, 2),
+                        f"{name}_days": pooling.days,
+                        f"{name}_error": pooling.error and round(pooling.error, 2),
+                        f"{name}_reliable": int(pooling.is_reliable),
+                    }
+    return cells
 
 
 def _rows(entry: Entry) -> Iterator[Message]:

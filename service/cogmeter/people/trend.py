@@ -309,6 +309,12 @@ def local_day(entry: Entry) -> date:
     return entry.day or entry.time.astimezone().date()
 
 
+def not_in_future(sittings: Sequence[Entry]) -> list[Entry]:
+    """One that a wrong clock put there would stay recent until then, and could end a flag."""
+    tomorrow = date.today() + timedelta(1)
+    return [each for each in sittings if local_day(each) <= tomorrow]
+
+
 def day_text(day: date) -> str:
     """A date such as "3 Feb 2026". The month is a word, so that it cannot be misread."""
     return f"{day.day} {day:%b %Y}"

@@ -39,6 +39,7 @@ from cogmeter.people.trend import (
     Trend,
     day_text,
     local_day,
+    not_in_future,
     recent_days,
     trend_of,
 )
@@ -85,22 +86,16 @@ def recency_of(sittings: Sequence[Entry], stale_after_days: int) -> Recency:
     """
     today = date.today()
     usable = [each for each in sittings if each.is_usable]
-    past = _not_in_future(usable)
+    past = not_in_future(usable)
     if not past:
         return Recency(None, None, bool(usable))
     days_ago = max((today - local_day(past[-1])).days, 0)
     return Recency(past[-1], days_ago, days_ago > stale_after_days)
 
 
-def _not_in_future(sittings: Sequence[Entry]) -> list[Entry]:
-    """One that a wrong clock put there would stay recent until then, and could end a flag."""
-    tomorrow = date.today() + timedelta(1)
-    return [each for each in sittings if local_day(each) <= tomorrow]
-
-
 def _trends(sittings: Sequence[Entry]) -> dict[str, Trend]:
     """By kind."""
-    past = _not_in_future(sittings)
+    past = not_in_future(sittings)
     resting = trend_of([each for each in past if each.kind == "rest"])
     return {"rest": resting} | {kind: evoked_trend(past, kind) for kind in RUN_KINDS}
 
@@ -142,7 +137,7 @@ def describe_trend(history: History, person: str) -> Message:
     evoked = [
         _evoked(kind, trends[kind], runs, notes, stale_after_days)
         for kind in RUN_KINDS
-        if (runs := _not_in_future(measured_runs(everything, kind)))
+        if (runs := not_in_future(measured_runs(everything, kind)))
     ]
     earlier = _earlier_flags(trends, dismissals_of(history, person))
     others = history.summaries(person) + [x for x in everything if x.kind == "assr" and x.is_usable]
@@ -515,7 +510,7 @@ def _extent(trend: Trend, sittings: Sequence[Entry], noun: str = "sitting") -> s
         parts.append(
             f"{count_text(n_left_out, noun)} left out by hand, or as a replay or simulation."
         )
-    if n_future := len(sittings) - len(_not_in_future(sittings)):
+    if n_future := len(sittings) - len(not_in_future(sittings)):
         parts.append(f"{count_text(n_future, noun)} left out as dated in the future.")
     return " ".join(parts)
 
