@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 import cogmeter
 from cogmeter.cli.main import app
 from cogmeter.errors import UserError
-from cogmeter.review.events import read_events
+from cogmeter.review.events import read_events, sidecar_events
 from cogmeter.review.page import write_report
 from cogmeter.review.playback import PlaybackOptions
 from cogmeter.sources.recordings import open_recording
@@ -78,6 +78,9 @@ def session(tmp_path_factory):
         ("start,end,task,rt\n14:00:10.5,14:00:30.5,easy,.5\n14:01:10,14:01:40,hard,1.25", "utf-8"),
         ("onset,duration,task,rt\n0:10.5,0:20,easy,0.5\n1:10,0:30,hard,1.25\n", "utf-8"),
         ("onset,duration,task,rt\n1709647210.5,20,easy,.5\n1709647270,30,hard,1.25\n", "utf-8"),
+        ("onset,duration,task,rt\n.583454861,20,easy,.5 ms\n.584143519,30,hard,1.25 ms", "utf-8"),
+        ("onset,dur,task,rt\n45356.583454861,20,easy,.5\n45356.584143519,30,hard,1.25", "utf-8"),
+        ("end,duration,corrAns,task,rt\n30.5,20,a,easy,0.5\n100,30,a,hard,1.25\n", "utf-8"),
         ("onset,duration,task,rt\n\uff11\uff10.5,20,easy,0.5\n70,30,hard,1.25\n", "utf-8"),
         (
             "onset,duration,task,rt\n2024-03-05T15:00:10.5+01:00,20,easy,0.5\n"
@@ -104,6 +107,9 @@ def test_however_the_table_was_saved(tmp_path, text, encoding):
         ("onset,x\n10000,1\n70000,2\n", "seem to be milliseconds"),
         ("onset,x\n0,1\n70000,2\n", "seem to be milliseconds"),
         ("onset,duration\n10,20000\n40,20000\n", "durations seem to be milliseconds"),
+        ("onset,stop\n10,30000\n40,60000\n", "ends seem to be milliseconds.*end_ms"),
+        ("onset,x\n0.25,1\n0.251,2\n", "from 06:00:00.000 to 06:01:26.400, all lie outside"),
+        ("subject,onset\na,10\na,40\nb,12\nb,42\n", "more than one subject: a, b"),
         ("onset,x\n500,1\n600,2\n", "all lie outside the recording"),
         ("onset,x\n19:30:10,1\n19:31:10,2\n", "5.5 h earlier"),
         ("onset,x\n10,1\nabout 20,2\n", "line 3: cannot read the onset"),
@@ -132,6 +138,43 @@ def test_whatever_is_left_out_or_assumed_is_named(tmp_path):
         "until the next onset",
     ):
         assert part in notes
+
+
+def test_a_log_of_ratings_is_about_the_time_before_each(tmp_path):
+    assert "call the column of times end" in read(tmp_path, "time,isa\n150,2\n250,4").notes[1]
+    events = read(tmp_path, "end,isa\n14:02:30,2\n14:04:10,4\n14:05:50,3\n")
+    assert events.measures == {"isa": [(50, 150, 2), (150, 250, 4), (250, 350, 3)]}
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("onset,duration,x\n1,1,1\n2,1,2\n", "If they are minutes"),
+        ("onset,duration,x\n10,-20,1\n40,long,2\n", "left out: 2, such as '-20' in line 2"),
+        ("onset,stop,x\n10,20,1\n70,20,2\n", "left out: 1, such as '20' in line 3"),
+    ],
+)
+def test_doubtful_times_are_a_warning(tmp_path, text, note):
+    events = read(tmp_path, text)
+    [warning] = (x for x in events.notes if x not in events.plain_notes)
+    assert note in warning
+
+
+def test_a_range_of_labels_that_is_written_wrongly_gets_the_remedy():
+    with pytest.raises(UserError, match=r"--label isa=1\.\.5"):
+        PlaybackOptions(labels=["isa=1-5"]).levels  # noqa: B018
+
+
+def test_measures_within_the_baseline_are_a_warning_and_labels_show_once(session, tmp_path):
+    session.table.drop(columns="task").to_csv(events := tmp_path / "e.csv", index=False)
+    arguments = (session.path, "--events", events, *OPTIONS[:2], "--baseline-seconds", 25)
+    warnings = report(tmp_path, *arguments)[0]["warnings"]
+    assert any("and the measures begin at 0:10" in x for x in warnings)
+    figures, page = report(tmp_path, *arguments, "--label", "isa=1..5")
+    assert [x["same_as"] for x in figures["measures"].values()] == ["isa", None]
+    assert not any("“label”" in x for x in figures["findings"])
+    assert page.count('aria-label="Load against') == 1
+    assert "The labels say the same as “isa”" in page
 
 
 def test_a_table_is_not_taken_for_a_recording(session):
@@ -199,10 +242,27 @@ def test_events_go_into_bids_and_a_sidecar_gives_measures(session, tmp_path):
     [sidecar] = (tmp_path / "bids" / "sub-1").rglob("*_events.tsv")
     table = pd.read_csv(sidecar, sep="\t")
     assert list(table.trial_type) == list(session.table.task)
-    table.assign(isa=session.table.isa, hand="left").to_csv(sidecar, sep="\t", index=False)
+    assert list(table.isa) == list(session.table.isa)
+    table.assign(hand="left").to_csv(sidecar, sep="\t", index=False)
     figures, page = report(tmp_path, next(sidecar.parent.glob("*.vhdr")), *OPTIONS)
     assert {name: x["blocks"] for name, x in figures["measures"].items()} == {"isa": 8}
     assert "not used: hand" in page
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("markers", [[], [(3, None, "cough")]])
+def test_measures_without_a_condition_survive_two_exports(session, tmp_path, markers):
+    path = write_edf(tmp_path / "a.edf", simulate(130), annotations=markers)
+    table = session.table[["onset", "isa"]].assign(value=range(8))
+    table.to_csv(tmp_path / "e.csv", index=False)
+    run("export", path, "--events", tmp_path / "e.csv", "--bids", tmp_path / "one", *OPTIONS)
+    run("export", next(tmp_path.glob("one/**/*.vhdr")), "--bids", tmp_path / "two", *OPTIONS)
+    recording = open_recording(next(tmp_path.glob("two/**/*.vhdr")))
+    assert [x.text for x in recording.markers if x.text != "event"] == [x[2] for x in markers]
+    expected = read_events(table, recording).measures
+    found = sidecar_events(recording).measures
+    assert list(found) == ["isa", "value_measure"]
+    np.testing.assert_allclose([*found.values()], [*expected.values()], atol=0.01)
 
 
 @pytest.mark.full
@@ -210,6 +270,7 @@ def test_a_study_counts_people_through_a_folder_or_a_manifest(tmp_path):
     people = {name: write_session(tmp_path, name, seed) for seed, name in enumerate("abc")}
     options = PlaybackOptions(models=["workload-eyes-closed"], baseline_seconds=8)
     by_folder = write_report([tmp_path], options, tmp_path / "r.html")["measures"]["isa"]
+    assert (tmp_path / "r.html").read_text("utf-8").count("rows of NAME-events.csv") == 1
     own = [x["correlation"] for x in by_folder["people"].values()]
     assert (by_folder["unit"], by_folder["n"], by_folder["blocks"]) == ("people", 3, 24)
     assert by_folder["correlation"] == pytest.approx(np.mean(own))

@@ -28,8 +28,10 @@ def export(
 ) -> None:
     """Write a recording as BIDS, with its markers as events and its load as a derivative."""
     from cogmeter.review.bids import BidsTarget, write_bids
+    from cogmeter.review.events import sidecar_events
     from cogmeter.review.export import estimate_rows
     from cogmeter.review.playback import Playback
+    from cogmeter.sources.live import printable
 
     target = BidsTarget(
         bids,
@@ -42,4 +44,8 @@ def export(
     markers, rules = playback.recording.markers, playback.label_rules
     rows = estimate_rows(playback.messages(), markers, rules, playback.conditions)
     mains_hz = chosen.mains_hz or playback.recording.mains_hz
-    log.info("Wrote %s.", write_bids(target, playback.recording, rows, mains_hz))
+    sidecar = sidecar_events(playback.recording)
+    for note in (x for x in sidecar.notes if x not in sidecar.plain_notes):
+        log.warning("%s", printable(note))
+    measures = sidecar.measures | playback.table.measures
+    log.info("Wrote %s.", write_bids(target, playback.recording, rows, mains_hz, measures))

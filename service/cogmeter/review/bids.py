@@ -16,7 +16,8 @@ import logging
 import re
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -30,8 +31,11 @@ from cogmeter.eeg import Floats, Ints, Marker, Message
 from cogmeter.errors import UserError
 from cogmeter.models.bundle import shipped_models
 from cogmeter.people.report import escape_formula
+from cogmeter.review.conditions import SHORTEST_DURATION_S
+from cogmeter.review.events import ValuedSpan
 from cogmeter.review.export import COLUMNS
 from cogmeter.scoring.learning import LEARNT_SUFFIX
+from cogmeter.scoring.levels import LABEL_PREFIX
 from cogmeter.sources.recordings import Recording
 
 log = logging.getLogger(__name__)
@@ -108,8 +112,9 @@ def write_bids(
     recording: Recording,
     rows: Iterable[Message],
     mains_hz: int | None = None,
+    measures: Mapping[str, Sequence[ValuedSpan]] | None = None,
 ) -> Path:
-    """Writes the samples as BrainVision, the markers as events, and the `estimate_rows`.
+    """Writes the samples as BrainVision, markers and measures as events, and the `estimate_rows`.
 
     No file of an existing dataset is replaced, and its lists only gain a row. The recording is read
     into memory whole, and neither its name nor its header's text is written. Returns the path of
@@ -135,6 +140,9 @@ def write_bids(
                     raw, path, format="BrainVision", allow_preload=True, verbose="critical"
                 )
             _complete_sidecar(new / target.folder / "eeg" / f"{target.stem}_eeg.json")
+            if measures:
+                table = new / target.folder / "eeg" / f"{target.stem}_events.tsv"
+                _add_measures(table, measures, grid)
             _move_into_dataset(new, target)
     return target.root / target.folder / "eeg" / f"{target.stem}_eeg.vhdr"
 
@@ -234,6 +242,43 @@ def _events(markers: Sequence[Marker], grid: _SampleGrid) -> list[Marker]:
     if n_left_out := len(markers) - len(events):
         log.warning("Markers left out, as outside the signal or without text: %d.", n_left_out)
     return events
+
+
+def _add_measures(
+    table: Path, measures: Mapping[str, Sequence[ValuedSpan]], grid: _SampleGrid
+) -> None:
+    """A column for each. A value goes in the row of its block's marker, or else in a new row."""
+    text = table.read_text("utf-8-sig") if table.exists() else "onset\tduration\ttrial_type"
+    names, *cells = (line.split("\t") for line in text.splitlines())
+    rows = [dict(zip(names, x, strict=True)) for x in cells]
+    at_sample: defaultdict[int, list[dict[str, str]]] = defaultdict(list)
+    for row in rows:
+        if not row["trial_type"].startswith((LABEL_PREFIX, PAUSE)):
+            at_sample[round(float(row["onset"]) * grid.rate_hz)].append(row)
+    described = table.with_suffix(".json")
+    sidecar = json.loads(described.read_text("utf-8-sig")) if described.exists() else {}
+    for typed, spans in measures.items():
+        name = _cell(typed)
+        while name in (*names, "value", "sample"):
+            name += "_measure"
+        names.append(name)
+        sidecar[name] = {"Description": f"The measure {typed} of the study's table of events."}
+        for start_s, stop_s, value in spans:
+            onset_s = max(grid.onset_s(start_s), 0)
+            length_s, sample = grid.onset_s(stop_s) - onset_s, round(onset_s * grid.rate_hz)
+            near = (x for n in (sample, sample - 1, sample + 1) for x in at_sample[n])
+            if (own := next((x for x in near if name not in x), None)) is None:
+                rows.append(own := {"onset": f"{onset_s:.6f}", "duration": "0"})
+                at_sample[sample].append(own)
+            # Otherwise a reader would end the block at the next row, whatever that is.
+            if float(own["duration"]) < SHORTEST_DURATION_S:
+                own["duration"] = f"{length_s:.6f}"
+            own[name] = f"{value:.15g}"
+    rows.sort(key=lambda x: float(x["onset"]))
+    lines = ["\t".join(names), *("\t".join(x.get(y, "n/a") for y in names) for x in rows)]
+    table.write_text("\n".join(lines) + "\n", "utf-8", newline="\n")
+    _write_json(described, sidecar)
+    log.info("The events have a column for each measure: %s.", ", ".join(names[-len(measures) :]))
 
 
 def _cell(text: str) -> str:

@@ -2,46 +2,51 @@
 
 A row lasts for its `duration`, or until its `stop` or `end`. With none of these, or under 1 s, it
 lasts until the next onset. In PsychoPy's table a row runs from the earliest `.started` to the
-latest `.stopped`, of the columns that most rows fill.
+latest `.stopped`, of the columns that most rows fill. In a table that has only ends, as a log of
+ratings does, a row begins where the one before it ended.
 """
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cogmeter.eeg import Bools, Floats, Marker
+from cogmeter.eeg import Bools, Floats, Ints, Marker
 from cogmeter.errors import UserError
 from cogmeter.limits import MAX_MARKER_CHARACTERS
 from cogmeter.review.conditions import SHORTEST_DURATION_S
 from cogmeter.scoring.labels import LabelRules
 from cogmeter.scoring.levels import LABEL_PREFIX, is_rating, level_text
 from cogmeter.sources.recordings import Recording
+from cogmeter.sources.recordings.bids_sidecars import events_sidecar
 from cogmeter.sources.recordings.event_columns import (
     ONSET,
     OTHER_ONSETS,
+    STOP,
     UNIT,
     Column,
     Columns,
     read_columns,
 )
 from cogmeter.sources.recordings.event_times import check_onsets, spans_s, times_s
+from cogmeter.sources.recordings.recording import rate_stretch
 from cogmeter.sources.recordings.text_dates import is_date, is_time
 from cogmeter.sources.recordings.text_table import is_number, number_in, plain_name
 
 _DURATION = rf"(?:durations?|dur){UNIT}"
-_STOP = rf"(?:stop|end|offset)(?:time)?{UNIT}"
+_WHOSE = re.compile("(participant|subject|session)(id)?")
 _CONDITIONS = ("trialtype", "conditions?|cond", "stimtype|eventtype|event|marker|description")
 _BOOKKEEPING = re.compile(
     r".*\.(this\w+|started|stopped|ran|order|keys)|thisrow\.t|exp(name|start|version)|date"
     r"|psychopyversion|framerate|participant(_id)?|subject|session|notes?|comments?|remarks?"
-    r"|stim_file|hed|sample|unnamed: \d+|",
+    r"|corr(ect)?_?ans(wer)?|stim_file|hed|sample|unnamed: \d+|",
     re.IGNORECASE,
 )
 _LABEL_RANGE = re.compile(r"(.+)=\s*(\S+?)\s*\.\.\s*(\S+)\s*")
@@ -65,6 +70,8 @@ class Events:
     measures: dict[str, list[ValuedSpan]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """What was taken, assumed and left out."""
+    plain_notes: list[str] = field(default_factory=list)
+    """Those of the notes that are no warning."""
 
     @property
     def has_labels(self) -> bool:
@@ -130,6 +137,7 @@ def read_events(source: Any, recording: Recording, *, is_sidecar: bool = False) 
     stops_s = np.where(lengths_s >= SHORTEST_DURATION_S, starts_s + lengths_s, next_s)
     stops_s = np.minimum(stops_s, recording.duration_s)
     rows = np.flatnonzero(_usable(table, starts_s, stops_s, recording))
+    _check_one_session(table, rows, starts_s)
     naming, measures, unused = _roles(table, is_sidecar)
     events = Events()
     for name, values in measures.items():
@@ -144,18 +152,49 @@ def read_events(source: Any, recording: Recording, *, is_sidecar: bool = False) 
         )
     parts = [
         f"The conditions are the column {naming.name}." if events.markers and naming else "",
-        f"The measures for a report are {_names(measures)}." if measures else "",
+        f"The measures are {_names(measures)}." if measures else "",
         f"These columns are not used: {_names(unused)}." if unused else "",
     ]
     if np.all(lengths_s[rows] < SHORTEST_DURATION_S) and (measures or events.markers):
         parts.append("Each row lasts until the next onset.")
+        if measures and not (events.markers or is_sidecar):
+            parts.append("For ratings of the time before them, call the column of times end.")
     if not is_sidecar:
         events.notes.append(f"The events are the rows of {table.name}.")
     if not is_sidecar or measures or unused:
         about = " ".join(filter(None, parts)) or "They have no text and no numbers, and do nothing."
         events.notes += [f"In events.tsv: {about}" if is_sidecar else about, *table.notes]
     events.notes = list(dict.fromkeys(events.notes))
+    events.plain_notes = [x for x in events.notes if x not in table.notes and "not used" not in x]
     return events
+
+
+def sidecar_events(recording: Recording) -> Events:
+    """The measures in the events.tsv of a recording in a BIDS dataset, if it is in one."""
+    if not (sidecar := events_sidecar(recording.path)):
+        return Events()
+    try:
+        found, k = read_events(sidecar, recording, is_sidecar=True), rate_stretch(recording)
+    except UserError as error:
+        return Events(notes=[f"events.tsv gives no measures: {error}"])
+    for spans in found.measures.values():
+        spans[:] = [ValuedSpan(a * k, b * k, x) for a, b, x in spans]
+    return found
+
+
+def _check_one_session(table: Columns, rows: Ints, starts_s: Floats) -> None:
+    """Refuses a whole study's table, in which each person's times start again."""
+    for column in (x for x in table.columns if _WHOSE.fullmatch(plain_name(x.name))):
+        times_s: defaultdict[str, list[float]] = defaultdict(list)
+        for i in (i for i in rows if column.cells[i]):
+            times_s[column.cells[i]].append(starts_s[i])
+        limits_s = sorted((min(x), max(x)) for x in times_s.values())
+        if any(later[0] <= earlier[1] for earlier, later in pairwise(limits_s)):
+            raise UserError(
+                f"{table.name} has rows for the same time under more than one {column.name}: "
+                f"{_names(times_s)}. Save one table for each recording, as NAME-events.csv. If "
+                "the rows are all of this recording, give that column another name."
+            )
 
 
 def _with_one_spelling(column: Column, table: Columns) -> list[str]:
@@ -176,9 +215,38 @@ def _times(table: Columns, recording: Recording) -> tuple[Floats, Floats]:
     if onset is None and (found := _psychopy_times(table, recording)):
         check_onsets(table, found[0], recording)
         return found
-    if (onset := onset or table.take(OTHER_ONSETS)) is None:
+    onset = onset or table.take(OTHER_ONSETS)
+    if onset is None and (ends := table.take(STOP)):
+        stops_s = _moments_s(table, ends, recording)
+        given_s = _durations_s(table, duration, stops_s, recording) if duration else None
+        lengths_s = _since_the_last(table, stops_s) if given_s is None else given_s
+        return stops_s - lengths_s, lengths_s
+    if onset is None:
         raise UserError(f"The onsets in {table.name} are empty. Give each row's time in seconds.")
-    unit_s = onset.unit_s(ONSET) * onset.unit_s(OTHER_ONSETS)
+    starts_s = _moments_s(table, onset, recording)
+    if duration:
+        return starts_s, _durations_s(table, duration, starts_s, recording)
+    if not (stop := table.take(STOP)):
+        return starts_s, np.full(len(starts_s), math.nan)
+    lengths_s = times_s(table, stop, stop.unit_s(STOP), recording) - starts_s
+    _check_lengths(table, stop, "ends", starts_s, lengths_s, recording)
+    return starts_s, lengths_s
+
+
+def _since_the_last(table: Columns, stops_s: Floats) -> Floats:
+    """Each row's length. The first is as long as the usual one."""
+    ends_s = np.unique(stops_s[np.isfinite(stops_s)])
+    first_s = min(ends_s[0], np.median(np.diff(ends_s))) if len(ends_s) > 1 else ends_s[0]
+    table.notes.append(
+        f"{table.name} has only ends, so each row begins at the end of the one before. The first "
+        f"is taken to last {first_s:.0f} s."
+    )
+    before_s = np.append(ends_s[0] - first_s, ends_s)
+    return np.asarray(stops_s - before_s[np.searchsorted(ends_s, stops_s)])
+
+
+def _moments_s(table: Columns, onset: Column, recording: Recording) -> Floats:
+    unit_s = math.prod(onset.unit_s(x) for x in (ONSET, OTHER_ONSETS, STOP))
     starts_s = times_s(table, onset, unit_s, recording)
     odd = [i for i, x in enumerate(onset.cells) if x and math.isnan(starts_s[i])]
     # A row of units or totals has no digit here, and is left out as having no onset.
@@ -189,27 +257,38 @@ def _times(table: Columns, recording: Recording) -> tuple[Floats, Floats]:
             "times, such as 14:05:30."
         )
     check_onsets(table, starts_s, recording)
-    lengths_s = np.full(len(starts_s), math.nan)
-    if duration:
-        lengths_s = spans_s(table, duration, duration.unit_s(_DURATION))
-        _check_durations(table, starts_s, lengths_s, recording)
-    elif stop := table.take(_STOP):
-        lengths_s = times_s(table, stop, stop.unit_s(_STOP), recording) - starts_s
-    return starts_s, lengths_s
+    return starts_s
 
 
-def _check_durations(
-    table: Columns, starts_s: Floats, lengths_s: Floats, recording: Recording
+def _durations_s(table: Columns, column: Column, starts_s: Floats, recording: Recording) -> Floats:
+    lengths_s = spans_s(table, column, column.unit_s(_DURATION))
+    _check_lengths(table, column, "durations", starts_s, lengths_s, recording)
+    return lengths_s
+
+
+def _check_lengths(
+    table: Columns,
+    column: Column,
+    what: str,
+    starts_s: Floats,
+    lengths_s: Floats,
+    recording: Recording,
 ) -> None:
+    is_odd = np.isfinite(starts_s) & ~(lengths_s >= 0)
+    if odd := [i for i in np.flatnonzero(is_odd) if column.cells[i]]:
+        table.notes.append(
+            f"Cells of {column.name} in {table.name} that give no length are left out: {len(odd)}, "
+            f"such as {column.cells[odd[0]][:30]!r} in line {table.lines[odd[0]]}."
+        )
     given_s, steps_s = lengths_s[lengths_s > 0], np.diff(np.unique(starts_s[np.isfinite(starts_s)]))
     if not 0 < len(steps_s) < 2 * len(given_s):
         return
     usual_s, step_s = float(np.median(given_s)), float(np.median(steps_s))
     if usual_s > max(100 * step_s, recording.duration_s / 2):
         raise UserError(
-            f"The durations in {table.name} are about {usual_s:g}, and the onsets are "
-            f"{step_s:g} s apart, so the durations seem to be milliseconds. Give "
-            "seconds, or name the column duration_ms."
+            f"The rows of {table.name} would last about {usual_s:g} s, and they are {step_s:g} s "
+            f"apart, so the {what} seem to be milliseconds. Give seconds, or name the column "
+            f"{what.removesuffix('s')}_ms."
         )
 
 

@@ -20,29 +20,37 @@ also have `fixed_baseline`, and `mean_drift`. A recording's `source` is `amplifi
 `simulated`.
 """
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import NamedTuple
 
 from cogmeter.eeg import Message
 from cogmeter.models.card import printable
 from cogmeter.review.comparisons import Comparisons, label_figures, mean_and_interval
-from cogmeter.review.measures import Measure
+from cogmeter.review.measures import Measure, shown_measures
 from cogmeter.review.study import Study
 from cogmeter.review.summary import Baseline, RecordingSummary, Run, Tally
 from cogmeter.scoring.events import SPLIT_REASONS
 from cogmeter.scoring.levels import GRADES
 
 FORMAT_VERSION = 1
-MOST_MEASURES = 24
 _MOST_NAMES = 6
 _LONGEST_NAME = 60
 _MUCH_WITHHELD = 0.3
 _STRAY_BASELINE_S = 5.0
 """A baseline that waits for clean signal may run this far into the next condition."""
-_SCALE_OR_RATE = re.compile(r"are multiplied by|where EEG moves by|--rate|lie outside the rec")
+_LEAST_REST_S = 10.0
+_NAMED_BASELINE = (
+    "The manifest’s baseline had too little usable signal, so it went on. Give a shorter "
+    "--baseline-seconds, or leave the file out."
+)
+_SCALE_OR_RATE = re.compile(
+    r"are multiplied by|where EEG moves by|--rate|lie outside the rec|If they are minutes"
+)
 """Finds the notes of a reader that put every figure in doubt, if its guess was wrong."""
 
 
@@ -113,14 +121,14 @@ def figures_of(
         "other_comparisons": comparisons.among_others(),
         "labels": _labels(people),
         "measures": {
-            name: x.result.as_json() | {"unscored_blocks": x.n_unscored}
+            name: x.result.as_json() | {"unscored_blocks": x.n_unscored, "same_as": x.same_as}
             for name, x in measures.items()
         },
         "recordings": [_recording(x) for x in study.recordings],
     }
     figures["findings"] = [
         *_findings(figures),
-        *(x.result.describe(listed([name])) for name, x in [*measures.items()][:MOST_MEASURES]),
+        *(x.result.describe(listed([name])) for name, x in shown_measures(measures).items()),
     ]
     remedies = _IN_CONSOLE if for_console else _WITH_OPTIONS
     figures["warnings"] = [
@@ -144,7 +152,10 @@ def files_by_note(recordings: Sequence[RecordingSummary], *, grave: bool) -> dic
     for recording in recordings:
         for note in recording.notes:
             if bool(_SCALE_OR_RATE.search(note)) == grave:
-                found[note].append(recording.name)
+                # So that the same note on each file's table is given once.
+                own = rf"(?<= ){re.escape(Path(recording.name).stem)}(?=[-_]events\.)"
+                is_shared = len(recordings) > 1 and not grave
+                found[re.sub(own, "NAME", note) if is_shared else note].append(recording.name)
     return found
 
 
@@ -392,6 +403,15 @@ def _lay_in(recording: RecordingSummary, baseline: Baseline) -> list[str]:
     return [name for name, n in baseline.conditions.items() if n >= least]
 
 
+def _first_row_in_baseline_s(recording: RecordingSummary) -> float | None:
+    """When the measures begin, if that is within the baseline and no condition says what it is."""
+    if not recording.baselines or (baseline := recording.baselines[0]).conditions:
+        return None
+    first_s = min((x.start_s for y in recording.measures.values() for x in y), default=math.inf)
+    is_within = first_s < baseline.stop_s - _STRAY_BASELINE_S and not baseline.is_retaken
+    return max(first_s, 0) if is_within else None
+
+
 def _baseline_warnings(
     scored: Sequence[RecordingSummary], recordings: Sequence[RecordingSummary], remedies: _Remedies
 ) -> Iterable[str]:
@@ -413,11 +433,21 @@ def _baseline_warnings(
         )
     if in_work:
         names = list(dict.fromkeys(name for each in in_work.values() for name in each))
+        is_named = all(x.has_named_baseline for x in in_work)
         yield (
             f"The baseline is taken to be low load, but it lay in {listed(names)}"
             f"{_where([*in_work], recordings)}. If that is work, the loads are too low. "
-            f"{remedies.baseline_in_work}"
+            f"{_NAMED_BASELINE if is_named else remedies.baseline_in_work}"
         )
+    for x in (x for x in scored if x not in mixed and x not in in_work):
+        if not x.has_named_baseline and (first_s := _first_row_in_baseline_s(x)) is not None:
+            has_rest = first_s > _LEAST_REST_S
+            yield (
+                "The baseline is taken to be low load, but it ran until "
+                f"{clock(x.baselines[0].stop_s)}{_where([x], recordings)}, and the measures begin "
+                f"at {clock(first_s)}. If that is work, the loads are too low. "
+                f"{remedies.mixed_baseline if has_rest else remedies.baseline_in_work}"
+            )
     for x in scored:
         if retaken := [each for each in x.baselines if each.is_retaken]:
             places = [

@@ -6,7 +6,7 @@ blocks in turn could give a correlation with the wrong sign.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from cogmeter.review.summary import RecordingSummary
 if TYPE_CHECKING:
     from cogmeter.training.evaluation.correlation import Blocks, Correlation
 
+_MOST_SHOWN = 24
+
 
 class Measure(NamedTuple):
     people: "dict[str, Blocks]"
@@ -24,6 +26,8 @@ class Measure(NamedTuple):
     result: "Correlation"
     n_unscored: int
     """How many more blocks have a value, and no estimate that was not withheld."""
+    same_as: str | None = None
+    """For the labels: the measure that has the same values in the same blocks, if one has."""
 
 
 def measures_of(recordings: Sequence[RecordingSummary]) -> dict[str, Measure]:
@@ -41,9 +45,28 @@ def measures_of(recordings: Sequence[RecordingSummary]) -> dict[str, Measure]:
             rows[typed if name in recording.measures else name][recording.person].append(
                 block_loads(np.reshape(spans, (-1, 3)), times_s, loads, recording.window_s)
             )
-    return {
-        name: _measure({who: np.vstack(x) for who, x in own.items()}) for name, own in rows.items()
-    }
+    tables = {name: {who: np.vstack(x) for who, x in own.items()} for name, own in rows.items()}
+    measures = {name: _measure(x) for name, x in tables.items()}
+    if own := tables.get("label"):
+        twins = (name for name, x in tables.items() if x is not own and _are_same(x, own))
+        measures["label"] = measures["label"]._replace(same_as=next(twins, None))
+    return measures
+
+
+def _are_same(first: dict[str, Floats], second: dict[str, Floats]) -> bool:
+    """Labels may be a scaled copy, and their times may be rounded in another way."""
+    if [(who, len(x)) for who, x in first.items()] != [(who, len(x)) for who, x in second.items()]:
+        return False
+    a, b = (np.vstack([*x.values()]) for x in (first, second))
+    ranks, others = (np.unique(x[:, 0], return_inverse=True)[1] for x in (a, b))
+    return np.array_equal(ranks, others) and np.allclose(
+        a[:, 1], b[:, 1], atol=0.01, equal_nan=True
+    )
+
+
+def shown_measures(measures: Mapping[str, Measure]) -> dict[str, Measure]:
+    """Those that the page has room for, each once."""
+    return dict([x for x in measures.items() if not x[1].same_as][:_MOST_SHOWN])
 
 
 def block_loads(spans: Floats, times_s: Floats, loads: Floats, window_s: float) -> Floats:

@@ -22,14 +22,13 @@ from cogmeter.pages import render_page
 from cogmeter.review.charts import dot_chart, load_chart, measure_chart
 from cogmeter.review.comparisons import Comparisons
 from cogmeter.review.figures import (
-    MOST_MEASURES,
     clock,
     figures_of,
     files_by_note,
     listed,
     shortened,
 )
-from cogmeter.review.measures import measures_of
+from cogmeter.review.measures import measures_of, shown_measures
 from cogmeter.review.playback import PlaybackOptions
 from cogmeter.review.study import Study, read_study
 from cogmeter.review.summary import BANDS_HZ, LEAST_TESTED_S, Electrode, RecordingSummary
@@ -63,8 +62,13 @@ def write_report(
     measures = measures_of(study.recordings)
     figures = figures_of(study, comparisons, measures, for_console=for_console)
     title = Path(files[0]).name if len(files) == 1 else f"{len(study.recordings)} recordings"
-    plots = {name: measure_chart(x) for name, x in [*measures.items()][:MOST_MEASURES]}
-    shown = figures | {"has_options": not for_console, "plots": plots}
+    plots = {name: measure_chart(x) for name, x in shown_measures(measures).items()}
+    left_out: dict[tuple[str, ...], list[str]] = {}
+    for name, x in ((name, measures[name].result) for name in plots):
+        people = tuple(who for who, own in x.people.items() if own.correlation is None)
+        if people and not x.is_between_people:
+            left_out.setdefault(people, []).append(name)
+    shown = figures | {"has_options": not for_console, "plots": plots, "left_out": left_out}
     _write(page_path, _html(title, study, comparisons, shown))
     if json_path:
         _write(json_path, json.dumps(figures, indent=1, allow_nan=False) + "\n")

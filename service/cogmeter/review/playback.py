@@ -158,7 +158,8 @@ class Playback:
         self.table = options.add_events(recording)
         self.conditions = self.table.conditions(LabelRules(levels))
         for note in recording.notes:
-            log.warning("%s", printable(note))
+            is_plain = note in self.table.plain_notes
+            log.log(logging.INFO if is_plain else logging.WARNING, "%s", printable(note))
         self._events = None if options.ignore_events else RecordedEvents(recording)
         start = self._events.start if self._events else None
         self.has_events = start is not None

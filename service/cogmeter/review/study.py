@@ -21,17 +21,15 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import KINDS
 from cogmeter.models.manifest import Manifest
 from cogmeter.review.conditions import ConditionTimeline, absent_warning
-from cogmeter.review.events import Events, ValuedSpan, events_beside, read_events
+from cogmeter.review.events import Events, ValuedSpan, events_beside, sidecar_events
 from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.review.playback import Playback, PlaybackOptions
 from cogmeter.review.summary import RecordingSummary
 from cogmeter.review.wearers import group_by_wearer
 from cogmeter.scoring.pipeline import rounded_window_s
 from cogmeter.sources.recordings import Recording
-from cogmeter.sources.recordings.bids_sidecars import events_sidecar
 from cogmeter.sources.recordings.event_columns import Column, Columns
 from cogmeter.sources.recordings.mne_formats import MNE_ENDINGS
-from cogmeter.sources.recordings.recording import rate_stretch
 from cogmeter.sources.recordings.text_table import is_missing, is_number
 from cogmeter.textfile import encoding_of
 from cogmeter.training.datasets.manifest import BASELINE, Row, label_numbers, read_manifest
@@ -230,7 +228,7 @@ def _summaries(
         if options.baseline_seconds is None:
             stop_s = baseline.stop_s or options.open(baseline.path).duration_s
             options = replace(options, baseline_seconds=stop_s - start_s)
-            notes.append(f"The manifest’s baseline gives --baseline-seconds {stop_s - start_s:g}.")
+            notes.append("--baseline-seconds is the length of the manifest’s baseline.")
     own = [replace(options, events=session.tables.get(x, options.events)) for x in session.paths]
     playback = Playback(session.paths[0], own[0])
     pipeline, fixed = playback.pipeline, FixedBaseline(playback.pipeline)
@@ -326,15 +324,9 @@ def _add_measures(
                 for x in rows
                 if x.line in values
             )
-    if sidecar := events_sidecar(recording.path):
-        try:
-            found, k = read_events(sidecar, recording, is_sidecar=True), rate_stretch(recording)
-        except UserError as error:
-            summary.notes.append(f"events.tsv gives no measures: {error}")
-        else:
-            summary.notes += found.notes
-            for name, spans in found.measures.items():
-                summary.measures[name] = [ValuedSpan(a * k, b * k, x) for a, b, x in spans]
+    sidecar = sidecar_events(recording)
+    summary.notes += sidecar.notes
+    summary.measures |= sidecar.measures
     if twice := [x for x in table.measures if x in session.values]:
         summary.notes.append(f"The manifest's {', '.join(twice)} gives way to that of the events.")
     summary.measures |= table.measures

@@ -7,6 +7,7 @@ estimate. No estimate depends on the label of its own block.
 import bisect
 import contextlib
 import math
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -62,6 +63,8 @@ def _label_for(marker: str, level: str | float) -> Label:
             raise UserError("only the marker label/undo takes a block back.")
     except UserError as error:
         cause = str(error).replace(", none or undo", " or none")
+        if re.fullmatch(r"[\d.]+ ?(-|to|,|:) ?[\d.]+", str(level)):
+            cause += " For a column of --events, write its range as in --label isa=1..5."
         raise UserError(f"the marker {marker[:60]!r} cannot be labelled: {cause}") from None
     return label
 

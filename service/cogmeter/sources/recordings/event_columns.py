@@ -24,6 +24,7 @@ UNITS_S = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "min": 60.0, "minutes
 UNIT = rf"(?:in)?(?P<unit>s|secs?|seconds|utc|hhmmss|mmss|{'|'.join(UNITS_S)})?"
 ONSET = rf"onsets?(?:time)?{UNIT}"
 OTHER_ONSETS = rf"(?:start(?:time)?|begin|(?:clock)?time|timestamp|datetime){UNIT}"
+STOP = rf"(?:stop|end|offset)(?:time)?{UNIT}"
 _PSYCHOPY_TIME = re.compile(r".+\.started|thisrow\.t", re.IGNORECASE)
 _HEAD_LINES = 50
 _TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -83,6 +84,8 @@ class Columns:
 
     def measure(self, column: Column) -> Floats | None:
         """Its `numbers`, or None if most of its cells are text."""
+        if all(x.endswith("ms") for x in column.cells if x):  # Mixed units would not compare.
+            column = column._replace(cells=[x.removesuffix("ms").strip() for x in column.cells])
         numbers = self.numbers(column)
         odd = [(i, x) for i, x in enumerate(column.cells) if x and math.isnan(numbers[i])]
         if len(odd) >= np.isfinite(numbers).sum():
@@ -106,7 +109,8 @@ def read_columns(source: Any) -> Columns:
     else:
         raise UserError(f"events is a {type(source).__name__}. Give a path or a DataFrame.")
     lines = text.translate(_PLAIN_CHARACTERS).split("\n")
-    if not (header := _find_header(lines, ONSET) or _find_header(lines, OTHER_ONSETS)):
+    headers = (_find_header(lines, x) for x in (ONSET, OTHER_ONSETS, STOP))
+    if not (header := next(filter(None, headers), None)):
         first = next((x for x in lines if x.strip()), "")[:80]
         raise UserError(
             f"{name} has no column onset: it begins with {first!r}. Put the names of the columns "

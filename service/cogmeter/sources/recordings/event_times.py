@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from cogmeter.sources.recordings.text_dates import DateReader, is_time
 
 _DAY_S = 86_400
 _EARLIEST_UNIX_S = 5e8
+_SPREADSHEET_DAY_0 = datetime(1899, 12, 30)
+_SPREADSHEET_DAYS = (36_526, 73_051)
+"""The years 2000 to 2099."""
+_LEAST_SHARE = 1 / 60
+"""Onsets that all lie in this first part of a recording would also fit it as minutes."""
 _ELAPSED = re.compile(r"\d+(:\d\d?){1,2}([.,]\d+)?")
 _IN_SECONDS = "Give the onsets in seconds from the start of the recording."
 
@@ -31,6 +36,13 @@ def spans_s(table: Columns, column: Column, unit_s: float) -> Floats:
 def times_s(table: Columns, column: Column, unit_s: float, recording: Recording) -> Floats:
     """(n_rows,): seconds from the first sample, from seconds, Unix times or clock times."""
     elapsed_s = spans_s(table, column, unit_s)
+    if unit_s == 1 and (cells := _spreadsheet_times(elapsed_s)):
+        table.notes.append(
+            f"The numbers in {column.name} of {table.name} are read as days, which is how a "
+            "spreadsheet keeps clock times."
+        )
+        column = column._replace(cells=cells)
+        elapsed_s = spans_s(table, column, unit_s)
     filled = [x for x in column.cells if x]
     readings: dict[str, Floats]
     if 2 * sum(map(is_time, filled)) <= len(filled):
@@ -49,6 +61,23 @@ def times_s(table: Columns, column: Column, unit_s: float, recording: Recording)
     began = "" if "since" in how else f" The recording began at {_date(recording.unix_start_s)}."
     table.notes.append(f"The times in {table.name} are read as {how}.{began}")
     return readings[how]
+
+
+def _spreadsheet_times(numbers: Floats) -> list[str] | None:
+    """As clock times, if they are fractions of a day or dates of one day, and not all the same."""
+    days = numbers[np.isfinite(numbers)]
+    if not (len(days) and 0 < np.ptp(days) < 1):
+        return None
+    has_date = _SPREADSHEET_DAYS[0] < days[0] < _SPREADSHEET_DAYS[1]
+    if not (has_date or 0 <= days.min() < days.max() < 1):
+        return None
+    form = "%Y-%m-%d " * int(has_date) + "%H:%M:%S.%f"
+    return [
+        f"{_SPREADSHEET_DAY_0 + timedelta(seconds=round(x * _DAY_S, 3)):{form}}"[:-3]
+        if math.isfinite(x)
+        else ""
+        for x in numbers.tolist()
+    ]
 
 
 def check_onsets(table: Columns, onsets_s: Floats, recording: Recording) -> None:
@@ -70,6 +99,10 @@ def check_onsets(table: Columns, onsets_s: Floats, recording: Recording) -> None
         raise UserError(
             f"{found}, so all lie outside the recording. Check that the two files belong "
             f"together. {_IN_SECONDS}"
+        )
+    if 0 <= first_s < last_s < _LEAST_SHARE * length_s:
+        table.notes.append(
+            f"{found}. If they are minutes, name the columns onset_min and duration_min."
         )
 
 
