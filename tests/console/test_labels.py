@@ -135,6 +135,11 @@ def test_medium_and_ratings_by_keyboard(open_page, task):
         )
         assert spans == [[0, 2, 0.2], [2, 4, 0.75]]
 
+        expect(card).to_contain_text("Your last rating was 1")
+        console.run(console.control.set_wearer("Bo"))
+        task.work(console, "low", 2)
+        expect(page.get_by_text("Your last rating was")).to_be_hidden()
+
 
 def test_the_routes_and_the_socket_take_labels_only_with_the_token(task):
     def call(method, path, body=None):

@@ -9,6 +9,8 @@ import pytest
 
 import cogmeter
 from cogmeter.calibration.procedure import BASELINE, END
+from cogmeter.review.page import write_report
+from cogmeter.review.playback import PlaybackOptions
 from cogmeter.sources.lsl.discovery import choose_eeg_stream
 from cogmeter.sources.lsl.marker_choice import choose_marker_stream
 from support.console import ask, running_console, task  # noqa: F401
@@ -63,6 +65,30 @@ def test_trust_and_grade_arrive_with_no_label_sent_by_hand(task, broker, tmp_pat
     again = cogmeter.score(path).to_data_frame().query("kind == 'workload' and state == 'ok'")
     assert list(again["load"])[-1000:] == pytest.approx(live[-1000:], abs=1e-3)
     assert (again["trust"].iloc[-1], again["grade"].iloc[-1]) == ("works", "medium")
+
+
+@pytest.mark.full
+def test_a_rating_by_hand_takes_no_time_from_the_demand_and_is_a_measure(task, tmp_path):
+    sender = marker_outlet(f"{task.name}-vehicles", "int32")
+    settings = {"demand": f"{task.name}-vehicles", "demand_range": "1,5", "record": tmp_path / "r"}
+    with running_console(task.name, **settings) as console:
+        work(task, console, 10)
+        assert sender.wait_for_consumers(PATIENCE_S)
+        for vehicles, rating in (5, None), (1, "0.75/last/30"), (5, "0.25/last/30"), (1, None):
+            sender.push_sample([vehicles], task.amplifier.next_stamp_s)
+            until_demand(console, value=vehicles)
+            work(task, console, 15, vehicles)
+            if rating:
+                console.control.label(rating)
+                wait_for(
+                    lambda x=rating: f"label/{x}" in dict(console.control.marker_history()).values()
+                )
+        [evidence] = console.control.label_status().values()
+        assert [x["label"] for x in evidence["recent"]] == ["high", "low", "high"]
+        assert "has a label already" in evidence["last_block"]["reason"]
+    figures = write_report([*tmp_path.glob("r/*.xdf")], PlaybackOptions(), tmp_path / "r.html")
+    assert (figures["labels"]["low_blocks"], figures["labels"]["high_blocks"]) == (1, 2)
+    assert {name: x["blocks"] for name, x in figures["measures"].items()} == {"rating": 2}
 
 
 def test_a_stream_that_comes_late_goes_wrong_and_returns(task, caplog):

@@ -11,7 +11,7 @@ import asyncio
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import aiomqtt
@@ -22,7 +22,7 @@ from cogmeter.eeg import Marker, Message
 from cogmeter.errors import UserError
 from cogmeter.scoring import events
 from cogmeter.scoring.demand import DemandCutter, level_of, read_demand
-from cogmeter.scoring.levels import LABEL_PREFIX, load_of
+from cogmeter.scoring.levels import LABEL_PREFIX, Label, is_rating, load_of
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sinks.mqtt.aiomqtt_adapter import Client
 from cogmeter.sinks.mqtt.publisher import MqttHandler
@@ -38,6 +38,7 @@ MQTT_TIMEOUT_S = 120.0
 _LATEST_VALUE_S = 20.0
 """A rating that came much later could no longer be put in its place."""
 _LONGEST_GAP_S = 2.0
+_JUST_S = 0.001
 _MOST_WAITING = 20_000
 _MOST_WARNINGS = 20
 
@@ -74,6 +75,8 @@ class DemandLabels:
         self._has_baseline = False
         self._sent: deque[float] = deque(maxlen=16)
         """The times of our latest ratings."""
+        self._rated_s: float | None = None
+        """The time of a rating by hand that the signal has yet to reach."""
         self._n_blocks = 0
         self._warned: set[str] = set()
         self.topic = DemandTopic(self._name, self) if self._source == "mqtt" else None
@@ -144,10 +147,13 @@ class DemandLabels:
             self._has_baseline = change.hop.baseline_progress == 1
         elif isinstance(change, events.NewBaseline | events.NewSession):
             self._has_baseline = False
-        elif isinstance(change, events.WearerChanged) or (
-            isinstance(change, events.Labelled) and change.time_s not in self._sent
-        ):
+        elif isinstance(change, events.WearerChanged):
             self._cutter.restart(self._signal_s)
+        elif isinstance(change, events.Labelled) and change.time_s not in self._sent:
+            if is_rating(change.label) and abs(change.time_s - self._signal_s) < _LONGEST_GAP_S:
+                self._rated_s = change.time_s
+            else:
+                self._cutter.restart(self._signal_s)
 
     def labels_until(self, first_s: float, last_s: float) -> list[Marker]:
         """The ratings that are due in a chunk. Call it with the pipeline's lock, before `push`."""
@@ -155,15 +161,23 @@ class DemandLabels:
         if is_paused or abs(first_s - self._signal_s) > _LONGEST_GAP_S:
             self._cutter.restart(last_s if is_paused else first_s)
         self._signal_s, ratings = last_s, []
-        while self._waiting and self._waiting[0].time_s <= last_s:
-            self._in_force = value = self._waiting.popleft()
-            ratings.append(self._cutter.push(value.time_s, value.level, value.timeout_s))
+        if self._rated_s is not None and self._rated_s <= last_s:
+            # A rating by hand is about more than the time since our last block, so it must not
+            # label only that. With our block just before it, it finds no time to label.
+            end_s, self._rated_s = self._rated_s - _JUST_S, None
+            ratings += [*self._push_until(end_s), self._cutter.end_block(end_s)]
+        ratings += self._push_until(last_s)
         if self._in_force.timeout_s == math.inf:
             ratings.append(self._cutter.push(last_s, self._in_force.level, math.inf))
         markers = [Marker(t, LABEL_PREFIX + label) for t, label in filter(None, ratings)]
         self._sent += (marker.time_s for marker in markers)
         self._n_blocks += len(markers)
         return markers
+
+    def _push_until(self, time_s: float) -> Iterator[tuple[float, Label] | None]:
+        while self._waiting and self._waiting[0].time_s <= time_s:
+            self._in_force = value = self._waiting.popleft()
+            yield self._cutter.push(value.time_s, value.level, value.timeout_s)
 
     def _pause(self) -> str | None:
         wearer = self._pipeline.wearer

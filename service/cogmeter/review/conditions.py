@@ -76,6 +76,19 @@ def labelled_spans(markers: Sequence[Marker], rules: LabelRules) -> list[Labelle
     return spans
 
 
+def ratings_of_labelled_time(markers: Sequence[Marker], rules: LabelRules) -> list[LabelledSpan]:
+    """The ratings that label nothing, as when a demand runs. Each reaches back to the last one."""
+    spans = labelled_spans(markers, rules)
+    labelling = {x.marker for x in spans if x.stop_s - x.start_s >= SHORTEST_DURATION_S}
+    found: list[LabelledSpan] = []
+    for marker in (x for x in markers if x not in labelling):
+        if (load := load_of(rules.label_of(marker.text) or "none")) and load.last_s:
+            start_s = max(marker.time_s - load.last_s, found[-1].stop_s if found else 0.0)
+            if marker.time_s - start_s >= SHORTEST_DURATION_S:
+                found.append(LabelledSpan(marker, load.level, start_s, marker.time_s))
+    return found
+
+
 class ConditionTimeline:
     """A condition holds from its marker to the next one, or until its duration is over.
 

@@ -15,7 +15,7 @@ from cogmeter.dsp.filters import HOP_S, HOPS_PER_SECOND, WORKING_RATE_HZ, bandwi
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Floats, Message
 from cogmeter.kinds import KINDS, has_load
-from cogmeter.review.conditions import ConditionTimeline, labelled_spans
+from cogmeter.review.conditions import ConditionTimeline, labelled_spans, ratings_of_labelled_time
 from cogmeter.review.events import ValuedSpan
 from cogmeter.review.fixed_baseline import FixedBaseline
 from cogmeter.review.wearers import origin_of
@@ -231,7 +231,11 @@ class RecordingSummary:
             x.stop_s for x in spans if x.is_undone and x.stop_s == x.marker[0]
         ]
         self.measures: dict[str, list[ValuedSpan]] = {}
-        self.labels = [ValuedSpan(x.start_s, x.stop_s, x.level) for x in spans if not x.is_undone]
+        if len(ratings := ratings_of_labelled_time(recording.markers, rules)) > 1:
+            self.measures["rating"] = [ValuedSpan(x.start_s, x.stop_s, x.level) for x in ratings]
+            self.notes.append("The measure “rating” has the ratings of time that had a label.")
+        kept = (x for x in spans if not x.is_undone and x.stop_s - x.start_s >= HOP_S)
+        self.labels = [ValuedSpan(x.start_s, x.stop_s, x.level) for x in kept]
         self.scored_times_s, self.scored_loads = array("d"), array("d")
         self._collector = BlockCollector(window_s, HOPS_PER_SECOND)
 

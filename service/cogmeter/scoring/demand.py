@@ -73,6 +73,10 @@ class _Mean:
     def level(self) -> float:
         return self.integral / self.seconds
 
+    @property
+    def rating(self) -> Label:
+        return read_label(round(self.level, 2), round(min(self.seconds, LONGEST_RATING_S), 1))
+
 
 class DemandCutter:
     """Cuts levels from 0 to 1 into blocks. Each level holds until the next one.
@@ -115,8 +119,18 @@ class DemandCutter:
             mean.integral += before * seconds
         if (block := self._ended_block(level)) is None:
             return None
-        last_s = round(min(block.seconds, LONGEST_RATING_S), 1)
-        return time_s, read_label(round(block.level, 2), last_s)
+        return time_s, block.rating
+
+    def end_block(self, time_s: float) -> tuple[float, Label] | None:
+        """Rates the block in progress now, however short it is, and begins another."""
+        if self._level is None or time_s > self._expires_s:
+            self.restart(time_s)
+            return None
+        if ended := self.push(time_s, self._level, self._expires_s - time_s):
+            return time_s, ended[1]
+        block = self._stretch if self._stretch.seconds >= _SHORTEST_STEADY_S else self._block
+        self._begin_block(_FIRST_STEADY_BLOCK_S)
+        return (time_s, block.rating) if block.seconds >= 1 else None
 
     def _ended_block(self, level: float | None) -> _Mean | None:
         block, stretch = self._block, self._stretch

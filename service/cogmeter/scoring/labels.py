@@ -39,6 +39,7 @@ SHORTEST_BLOCK_S = 8.0
 _LATEST_LABEL_S = 31.0
 _FILTER_MEMORY_S = 0.5
 _LEAST_COUNTED_S = 2.0
+_SAME_INSTANT_S = 0.01
 _MOST_WAITING_LABELS = 10_000
 _PART_S = 10.0
 """Older estimates wait for a rating as sums over this long."""
@@ -234,10 +235,10 @@ class BlockCollector:
             yield self._end(ended, at_s) if ended else label
 
     def _rate(self, rating: Load, at_s: float) -> EndedBlock:
-        if self.open:
+        since_s = at_s if self._unlabelled_since_s is None else min(self._unlabelled_since_s, at_s)
+        if self.open or 0 < at_s - since_s < _SAME_INSTANT_S:
             reason = "it is a rating of time that has a label already"
             return EndedBlock(rating.level, at_s, 0.0, reason)
-        since_s = at_s if self._unlabelled_since_s is None else min(self._unlabelled_since_s, at_s)
         block = self.open = OpenBlock(rating.level, max(at_s - (rating.last_s or 0), since_s))
         for part in self._unlabelled:
             if part.start_s >= block.start_s + self.settling_s:

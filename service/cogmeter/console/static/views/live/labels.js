@@ -38,7 +38,7 @@ function describeDemand(demand) {
   const { name, value, range: [low, high], reason, blocks } = demand;
   const source = `${demand.source === "lsl" ? "LSL stream" : "MQTT topic"} “${name}”`;
   if (reason) return `The demand is not labelling now. ${reason}`;
-  return `The ${source} labels this session. It is ${Number(value.toPrecision(4))} now, on a scale from ${low} to ${high}, and has labelled ${countBlocks(blocks)}.`;
+  return `The ${source} labels this session. It is ${Number(value.toPrecision(4))} now, on a scale from ${low} to ${high}, and has labelled ${countBlocks(blocks)}. Your own ratings meanwhile label nothing, but a recording keeps them for its report.`;
 }
 
 export function labelsCard(context) {
@@ -103,7 +103,7 @@ export function labelsCard(context) {
     setText(grades, describeGrades(evidence));
     const estimate = status.latest.workload;
     const isInUse = label || check.isRunning();
-    rating.follow(estimate?.t ?? status.t, isInUse ? "This time has a label already. Press None first." : estimate?.baseline < 1 && estimate.state === "ok" ? "The baseline is not complete." : "");
+    rating.follow(estimate?.t ?? status.t, isInUse ? "This time has a label already. Press None first." : estimate?.baseline < 1 && estimate.state === "ok" ? "The baseline is not complete." : "", status.wearer ?? null);
     for (const each of buttons) {
       each.disabled = check.isRunning();
       if (each.dataset.label in GRADE_WORDS) each.setAttribute("aria-pressed", each.dataset.label === label);

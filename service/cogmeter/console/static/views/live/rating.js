@@ -41,6 +41,8 @@ export function ratingPrompt(post, headsetId) {
   let chime;
   // These are on the signal's clock.
   let [nowS, askedS, ratedS] = [NaN, NaN, NaN];
+  /** @type {string | null | undefined} */
+  let wearer;
 
   const spanS = () => Math.max(1, Math.min(Math.round(Number.isNaN(ratedS) ? 60 * interval.value || FIRST_RATING_S : nowS - ratedS), LONGEST_RATING_S));
   const drawQuestion = () => setText(question, `Think of the last ${minutesAndSeconds(spanS())} min.`);
@@ -82,8 +84,16 @@ export function ratingPrompt(post, headsetId) {
   /**
    * @param {number} timeS Now, on the signal's clock.
    * @param {string} obstacle Why a rating would not count now, or nothing.
+   * @param {string | null} wearerNow
    */
-  function follow(timeS, obstacle) {
+  function follow(timeS, obstacle, wearerNow) {
+    // The next wearer must not see the last one's rating, or be asked about that one's time.
+    if (wearer !== undefined && wearer !== wearerNow) {
+      askedS = ratedS = timeS;
+      say(outcome, "");
+      dialog.close();
+    }
+    wearer = wearerNow;
     if (timeS < nowS - 5) [askedS, ratedS] = [NaN, NaN]; // The daemon is on another clock.
     nowS = timeS;
     if (Number.isNaN(askedS) || obstacle) askedS = nowS;
