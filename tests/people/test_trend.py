@@ -204,13 +204,13 @@ def test_one_sitting_a_week_is_enough_and_a_wrong_clock_ends_no_flag(history):
 def test_green_needs_enough_recent_usable_days_and_no_flag_that_has_not_recovered(history, seed):
     """Over random stretches of good, slow, peakless and failed sittings, breaks and devices."""
     rng, states = np.random.default_rng(seed), set()
-    rhythms = [USUAL] * 5 + [SLOW, (USUAL[0], 8.5), (USUAL[0], 0), (None, 0)]
+    rhythms = [USUAL] * 2 + [SLOW, (USUAL[0], 8.5), (USUAL[0], 0), (None, 0)]
     for person in map(str, range(50)):
-        entries, day = days(0, 30), 30
+        entries, day, device = days(0, 30), 30, simulation.DEVICE
         for _ in range(rng.integers(1, 5)):
             day += int(rng.choice([0, 0, 0, 0, 15, 30, 200]))
-            n_days, step = int(rng.choice([1, 10, 45, 70])), int(rng.choice([1, 1, 3, 10]))
-            device = OTHER_DEVICE if rng.random() < 0.1 else simulation.DEVICE
+            n_days, step = int(rng.choice([1, 10, 45, 70, 70])), int(rng.choice([1, 1, 3, 10]))
+            device = [device, device, OTHER_DEVICE, simulation.DEVICE][rng.integers(4)]
             rhythm = rhythms[rng.integers(len(rhythms))]
             entries += days(day, day := day + n_days, rhythm, step, device=device)
         fill(history, person, entries, int(rng.choice([0, 0, 0, 5, 20])))
