@@ -77,6 +77,17 @@ def test_a_late_hub_gets_all_of_two_homes_with_people_of_one_name(tmp_path, brok
     assert [(x["home"], x["note"]) for x in rows if x["note"]] == [("elm", "'=new medication")]
 
 
+def test_a_home_that_is_back_from_a_long_break_needs_attention(tmp_path, broker):
+    history = history_of(tmp_path, "elm", days=60, ends_days_ago=200)
+    history_of(tmp_path, "elm", days=5)
+
+    async def scenario():
+        async with sharing(broker.url, "elm", history), hub_at(broker.url) as hub:
+            await eventually(lambda: entry(hub, "elm").get("attention") == ["unclear"])
+
+    asyncio.run(scenario())
+
+
 def test_a_broker_that_restarts_loses_nothing(tmp_path):
     history = history_of(tmp_path, "elm")
 

@@ -29,7 +29,16 @@ ANSWER_S = 15.0
 TURN_S = 600.0
 """How long a home may keep the others waiting."""
 
-ATTENTION = ("lasting", "change", "stale", "held", "not_copied", "offline", "not_sharing")
+ATTENTION = (
+    "lasting",
+    "change",
+    "stale",
+    "held",
+    "unclear",
+    "not_copied",
+    "offline",
+    "not_sharing",
+)
 """Why a home needs attention, the most urgent first."""
 
 _TROUBLES = {
@@ -231,6 +240,7 @@ class RemoteHome:
             "stale": any(x["stale"] or x["state"] in ("stale", "empty") for x in people)
             or (is_checked and compared is not None and not people),
             "held": any(x["held"] for x in people),
+            "unclear": any(x["state"] == "unclear" for x in people),
             "not_copied": problem is not None,
             "offline": has_broker and not self.is_online,
             "not_sharing": is_silent,
