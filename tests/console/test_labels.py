@@ -110,14 +110,18 @@ def test_medium_and_ratings_by_keyboard(open_page, task):
         expect(card).to_contain_text("Medium for 0:1")
         expect(rate).to_be_disabled()
         press("n")
-        task.work(console, "high", 15)
+        task.work(console, "high", 2)
+        expect(rate).to_have_attribute("title", "A rating needs 8 s that have no label.")
+        task.work(console, "high", 13)
         expect(rate).to_be_enabled()
         page.keyboard.press("r")
         expect(prompt).to_be_visible()
         assert_fits_a_phone(page)
         page.keyboard.press("h")  # It must not begin a block.
-        assert press("4") == {"label": 0.75, "last_s": 120}
+        sent = press("4")
+        assert (sent["label"], 8 <= sent["last_s"] <= 16) == (0.75, True)  # Not the medium block.
         expect(prompt).to_be_hidden()
+        expect(rate).to_be_disabled()
 
         page.get_by_label("Ask for a rating").select_option("1")
         task.work(console, "low", 63)

@@ -35,7 +35,8 @@ def test_equal_labels_have_equal_text(given, label):
 @pytest.mark.parametrize(
     ("given", "last_s", "cause"),
     [
-        *[(x, None, "not a label") for x in ("hard", "", True, None, float("nan"), "1_0", [1])],
+        *[(x, None, "not a label") for x in ("hard", True, float("nan"), "1_0", [1])],
+        *[(x, None, "An empty value is not a label") for x in ("", None)],
         *[(x, None, "Scale it") for x in (1.5, -0.1, 70)],
         *[("high", x, "from 1 to 600") for x in (0, 601, True, "soon")],
         ("high/last/20", 30, "from 1 to 600"),

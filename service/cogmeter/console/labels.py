@@ -66,6 +66,7 @@ def answer_socket(app: web.Application, headset: HeadsetControl, text: str | byt
         _send_label(app, headset, label)
     except ValidationError:
         remedy = f'Send {{"label": "low"}} or label/low, with {LABEL_CHOICES}.'
+        remedy += " The only other field is last_s, for a rating."
         return {"kind": "error", "error": f"That is not a label. {remedy}"}
     except UserError as error:
         return {"kind": "error", "error": str(error)}

@@ -45,7 +45,9 @@ def read_label(value: object, last_s: object = None) -> Label:
             raise UserError(f"`{text}` is no rating. Give it without a number of seconds.")
         return text
     if (level := NAMED_LEVELS.get(text, _number(text))) is None:
-        raise UserError(f"{str(value)[:40]!r} is not a label. Give {LABEL_CHOICES}.")
+        # JSON's null, shown as 'None', would seem to be one of the choices.
+        given = "An empty value" if value is None or not text else repr(str(value)[:40])
+        raise UserError(f"{given} is not a label. Give {LABEL_CHOICES}.")
     if not 0 <= level <= 1:
         raise UserError(
             f"the label {level:g} is not from 0 to 1. Scale it: on a scale from 1 to 5, for "

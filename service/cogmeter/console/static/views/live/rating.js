@@ -15,6 +15,7 @@ const STEPS = [
 const INTERVALS_MIN = [0, 1, 2, 3, 5, 10];
 const INTERVAL_KEY = "cogmeter-rating-min";
 const FIRST_RATING_S = 120;
+const SHORTEST_RATING_S = 8;
 const LONGEST_RATING_S = 600;
 
 /**
@@ -41,10 +42,12 @@ export function ratingPrompt(post, headsetId) {
   let chime;
   // These are on the signal's clock.
   let [nowS, askedS, ratedS] = [NaN, NaN, NaN];
+  // The daemon labels nothing before this, so the question must not be about earlier time either.
+  let freeSinceS = -Infinity;
   /** @type {string | null | undefined} */
   let wearer;
 
-  const spanS = () => Math.max(1, Math.min(Math.round(Number.isNaN(ratedS) ? 60 * interval.value || FIRST_RATING_S : nowS - ratedS), LONGEST_RATING_S));
+  const spanS = () => Math.max(1, Math.min(Math.round(Number.isNaN(ratedS) ? 60 * interval.value || FIRST_RATING_S : nowS - ratedS), Math.round(nowS - freeSinceS), LONGEST_RATING_S));
   const drawQuestion = () => setText(question, `Think of the last ${minutesAndSeconds(spanS())} min.`);
 
   function setEvery() {
@@ -94,10 +97,12 @@ export function ratingPrompt(post, headsetId) {
       dialog.close();
     }
     wearer = wearerNow;
-    if (timeS < nowS - 5) [askedS, ratedS] = [NaN, NaN]; // The daemon is on another clock.
+    if (timeS < nowS - 5) [askedS, ratedS, freeSinceS] = [NaN, NaN, -Infinity]; // The daemon is on another clock.
     nowS = timeS;
     if (Number.isNaN(askedS) || obstacle) askedS = nowS;
-    [ask.disabled, ask.title] = [Boolean(obstacle), obstacle || "Rate the time since your last rating"];
+    if (obstacle) freeSinceS = nowS;
+    const whyNot = obstacle || (spanS() < SHORTEST_RATING_S ? `A rating needs ${SHORTEST_RATING_S} s that have no label.` : "");
+    [ask.disabled, ask.title] = [Boolean(whyNot), whyNot || "Rate the time since your last rating"];
     if (obstacle) dialog.close();
     if (dialog.open) {
       drawQuestion();
