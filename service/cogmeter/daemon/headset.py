@@ -22,6 +22,7 @@ from cogmeter.daemon.demand import DemandLabels
 from cogmeter.daemon.journal import Journal
 from cogmeter.daemon.settings import HeadsetSettings
 from cogmeter.daemon.shared_pipeline import SharedPipeline
+from cogmeter.daemon.turns import Turns
 from cogmeter.daemon.watchdog import BacklogPolicy
 from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
 from cogmeter.errors import UserError
@@ -59,6 +60,7 @@ _READ_TIMEOUT_S = 0.3
 
 Publish = Callable[[Sequence[Message]], None]
 _T = TypeVar("_T")
+_TURNS = Turns()
 
 
 def has_sitting_model(models: Sequence[Model]) -> bool:
@@ -408,28 +410,34 @@ class Headset:
             with self.pipeline as pipeline:
                 n_wanted = pipeline.samples_wanted
             chunk = connection.reader.read(n_wanted, _READ_TIMEOUT_S)
-            self._follow_wall_clock()
-            self._follow_rate(connection)
-            self._follow_scale(connection)
-            messages = self._score_markers(connection.reader)
-            now_s = time.monotonic()
-            connection.on_read(chunk, now_s)
-            if (doubt := connection.rate.doubt) and self._no_signal.is_due_before_next_read(now_s):
-                self._no_signal.trouble = doubt  # It is no fault, so it is not logged.
-                publish(self._no_signal_messages())
-            if chunk is not None:
-                messages += self._label_by_demand(chunk)
-                messages += self._score_chunk(connection, chunk, now_s)
-            if messages:
-                publish(messages)
-            if trouble := connection.trouble(now_s):
-                self._no_signal.report(trouble)
-                if self._no_signal.is_due_before_next_read(now_s):
-                    publish(self._no_signal_messages())
+            with _TURNS.take():
+                now_s = self._after_read(connection, chunk, publish)
             if chunk is not None or connection.rate.is_holding:
                 look_again_s = now_s + LOOK_AGAIN_AFTER_S
             if now_s >= look_again_s:
                 return
+
+    def _after_read(self, connection: Connection, chunk: Chunk | None, publish: Publish) -> float:
+        """Scores and publishes what has come. Returns the monotonic time of its arrival."""
+        self._follow_wall_clock()
+        self._follow_rate(connection)
+        self._follow_scale(connection)
+        messages = self._score_markers(connection.reader)
+        now_s = time.monotonic()
+        connection.on_read(chunk, now_s)
+        if (doubt := connection.rate.doubt) and self._no_signal.is_due_before_next_read(now_s):
+            self._no_signal.trouble = doubt  # It is no fault, so it is not logged.
+            publish(self._no_signal_messages())
+        if chunk is not None:
+            messages += self._label_by_demand(chunk)
+            messages += self._score_chunk(connection, chunk, now_s)
+        if messages:
+            publish(messages)
+        if trouble := connection.trouble(now_s):
+            self._no_signal.report(trouble)
+            if self._no_signal.is_due_before_next_read(now_s):
+                publish(self._no_signal_messages())
+        return now_s
 
     def _follow_rate(self, connection: Connection) -> None:
         if connection.rate.has_changed:

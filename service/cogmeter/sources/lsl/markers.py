@@ -8,13 +8,14 @@ except to a replay, which has been through them. In a replay faster than real ti
 for 0.1 s so that their labels arrive first.
 """
 
+import contextlib
 import contextvars
 import logging
 import math
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -164,7 +165,9 @@ class _Device(NamedTuple):
 
 
 class MarkerListener:
-    """A thread that finds a marker stream and reconnects to it, so that EEG never waits for it.
+    """Finds a marker stream and reconnects to it, in a thread, so that EEG never waits for it.
+
+    The thread ends when there is nothing to read, and starts again when the streams change.
 
     `name` is a stream's name or source id, or None to choose one. `beside` is the headset's first
     listener, and makes this one look for a second stream, such as a task's.
@@ -174,6 +177,10 @@ class MarkerListener:
         self.subscribing = False
         """Whether a stream is being opened, so that its markers may be waiting in liblsl."""
         self._beside = beside
+        self.on_change: Callable[[], None] = lambda: None
+        """Called when it attaches or loses a stream."""
+        if beside:
+            beside.on_change = self._look_again
         self.overflowed = 0
         """Markers lost because nobody took them."""
         self.attached: MarkerChoice | None = None
@@ -189,7 +196,10 @@ class MarkerListener:
         self._gone: set[str] = set()
         self._unread: set[str] = set()
         self._warned = ""
-        self._stopping = False
+        self._stopping = True
+        self._context = contextvars.Context()
+        self._watching = contextlib.ExitStack()
+        self._thread_lock = threading.Lock()
         self._wake = threading.Event()
         self._visible: Sequence[FoundStream] = ()
         self._thread: threading.Thread | None = None
@@ -202,16 +212,16 @@ class MarkerListener:
 
     def start(self) -> None:
         load_pylsl()  # Here, so that a missing library is the caller's error and not the thread's.
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=[self._run], name="markers", daemon=True
-        )
-        self._thread.start()
+        self._context, self._stopping = contextvars.copy_context(), False
+        self._watching.enter_context(watching(self._on_streams_changed))
 
     def stop(self) -> None:
-        self._stopping = True
+        with self._thread_lock:
+            self._stopping, thread = True, self._thread
         self._wake.set()
-        if self._thread:
-            self._thread.join()
+        self._watching.close()
+        if thread:
+            thread.join()
 
     def follow(
         self, eeg: FoundStream, patterns: Sequence[str], visible: Sequence[FoundStream]
@@ -222,18 +232,30 @@ class MarkerListener:
         """
         self._device = _Device(eeg, patterns)
         self._hints.append(visible)
-        self._wake.set()
+        self._look_again()
 
     def take(self) -> list[RawMarker]:
         return [self._waiting.popleft() for _ in range(len(self._waiting))]
 
-    def _run(self) -> None:
-        with watching(self._on_streams_changed):
-            self._stay_attached()
-
     def _on_streams_changed(self, visible: Sequence[FoundStream]) -> None:
         self._visible = visible
-        self._wake.set()
+        self._look_again()
+
+    def _look_again(self) -> None:
+        with self._thread_lock:
+            self._wake.set()
+            if self._thread is None and not self._stopping:
+                run = self._context.copy().run
+                self._thread = threading.Thread(
+                    target=run, args=[self._stay_attached], name="markers", daemon=True
+                )
+                self._thread.start()
+
+    def _end_if_idle(self) -> bool:
+        with self._thread_lock:
+            if is_idle := not (self._reader or self._hinted or self._wake.is_set()):
+                self._thread = None
+        return is_idle
 
     def _stay_attached(self) -> None:
         look_s = 0.0
@@ -241,7 +263,12 @@ class MarkerListener:
             try:
                 if self._reader is None or self._hints or time.monotonic() >= look_s:
                     look_s = time.monotonic() + _LOOK_AGAIN_S
+                    before = self.stream
                     self._choose(self._visible)
+                    if self.stream is not before:
+                        self.on_change()
+                if self._end_if_idle():
+                    return
                 self._listen()
                 continue
             except StreamLost as error:
@@ -251,6 +278,7 @@ class MarkerListener:
             except Exception as error:
                 self._warn_once(f"Reading markers failed and will start again: {error!r}")
             self._reader = self.attached = None
+            self.on_change()
             self._pause(_READ_TIMEOUT_S)
         self._reader = self.attached = None
 
@@ -259,9 +287,9 @@ class MarkerListener:
         if hinted:
             # Kept for a while, as the resolver may not have found all of them yet.
             self._hinted, self._hinted_until_s = hinted, time.monotonic() + _HINT_LASTS_S
-        if time.monotonic() < self._hinted_until_s:
-            resolved = [*self._hinted, *resolved]
-        visible = {each.uid: each for each in resolved}
+        elif time.monotonic() >= self._hinted_until_s:
+            self._hinted = ()
+        visible = {each.uid: each for each in (*self._hinted, *resolved)}
         # The resolver remembers a sender for some seconds after it has quit.
         self._gone &= visible.keys()
         alive = [each for uid, each in visible.items() if uid not in self._gone]

@@ -1,0 +1,33 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from cogmeter.daemon.turns import Turns
+from support.processes import PATIENCE_S
+
+
+def test_turns_do_not_overlap():
+    turns, events = Turns(longest_s=PATIENCE_S), []
+
+    def work(number):
+        with turns.take():
+            events.append(number)
+            threading.Event().wait(0.001)  # Gives way to any thread that is allowed to run.
+            events.append(number)
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(work, range(40)))
+    assert events[::2] == events[1::2]
+    assert sorted(events[::2]) == list(range(40))
+
+
+def test_a_stuck_or_failing_turn_holds_up_nobody():
+    turns = Turns()
+
+    def work(number):
+        with turns.take():
+            return 1 / number
+
+    with ThreadPoolExecutor(4) as pool, turns.take():
+        failing, *others = (pool.submit(work, number) for number in range(3))
+        assert [x.result(PATIENCE_S) for x in others] == [1, 0.5]
+        assert isinstance(failing.exception(PATIENCE_S), ZeroDivisionError)
