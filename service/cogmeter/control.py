@@ -7,9 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, Protocol, TypeAlias, TypeVar
-
-from aiohttp import web
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias, TypeVar
 
 from cogmeter.dsp.preprocessing import Hop
 from cogmeter.eeg import Marker, Message, SignalInfo
@@ -19,6 +17,9 @@ from cogmeter.people.history import History
 from cogmeter.scoring.levels import Label
 from cogmeter.scoring.trust import Trust, TrustTracker
 from cogmeter.sinks.broadcast import LoadPoint, Subscription
+
+if TYPE_CHECKING:
+    from aiohttp import web
 
 _T = TypeVar("_T")
 
@@ -271,7 +272,7 @@ class NotFound(UserError):
 _Headset = TypeVar("_Headset")
 
 
-def headset_of(request: web.Request, headsets: Mapping[str, _Headset]) -> _Headset:
+def headset_of(request: "web.Request", headsets: Mapping[str, _Headset]) -> _Headset:
     """The headset of a request's `{id}`. Raises `NotFound`."""
     wanted = request.match_info["id"]
     if wanted not in headsets:

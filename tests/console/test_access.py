@@ -8,8 +8,8 @@ import pytest
 from aiohttp import web
 
 from cogmeter.console import access, server
-from cogmeter.console.access import HttpAddress, read_token
-from cogmeter.console.server import ROUTE_GROUPS
+from cogmeter.console.address import HttpAddress, read_token
+from cogmeter.console.application import ROUTE_GROUPS, add_page_routes
 from cogmeter.errors import UserError
 from support.console import ask, in_background
 
@@ -79,7 +79,7 @@ def test_a_token_guards_all_data():
 
 def test_every_route_is_guarded():
     app = web.Application()
-    server.add_page_routes(app, "index.html")
+    add_page_routes(app, "index.html")
     for add_routes in ROUTE_GROUPS:
         add_routes(app, {})
     routes = {(route.method, route.resource.canonical) for route in app.router.routes()}

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from cogmeter.console.access import HttpAddress
+from cogmeter.console.address import HttpAddress
 from cogmeter.console.server import serve_console
 from cogmeter.control import HeadsetStatus, StreamStatus
 from cogmeter.errors import UserError

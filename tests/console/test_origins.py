@@ -1,6 +1,6 @@
 import pytest
 
-from cogmeter.console.access import HttpAddress
+from cogmeter.console.address import HttpAddress
 from cogmeter.console.server import serve_console
 from cogmeter.daemon.config import load_settings
 from cogmeter.errors import UserError

@@ -29,7 +29,7 @@ def hub(
     from cogmeter.daemon.service import run_until_signalled
 
     async def serve() -> None:
-        from cogmeter.console.access import parse_http, read_token
+        from cogmeter.console.address import parse_http, read_token
         from cogmeter.hub.console import serve_hub_console
         from cogmeter.hub.service import Hub
 

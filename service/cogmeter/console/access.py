@@ -1,4 +1,4 @@
-"""What the console accepts: its address, who may use it, and the shape of a request's body.
+"""What the console accepts: who may use it, and the shape of a request's body.
 
 Every route, HTTP or WebSocket, has three checks:
 
@@ -16,11 +16,8 @@ Requests are not logged, except the first 20 origins that are refused.
 
 import hmac
 import ipaddress
-import re
 import socket
 from collections.abc import Iterable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -31,52 +28,11 @@ from cogmeter.errors import UserError
 from cogmeter.loopback import is_loopback
 from cogmeter.origins import AllowedOrigins
 
-
-@dataclass(frozen=True)
-class HttpAddress:
-    """Where the console listens."""
-
-    host: str
-    port: int
-    movable: bool = False
-    """Whether a free port will do when this one is taken."""
-
-    def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"http://{host}:{self.port}"
-
-
-DEFAULT_ADDRESS = HttpAddress("127.0.0.1", 8750, movable=True)
-
-
-def parse_http(text: str | None) -> HttpAddress | None:
-    """Reads the `http` setting: `HOST:PORT`, `off`, or None for the default address.
-
-    Returns None for `off`, and raises `UserError` for any other text.
-    """
-    if text is None:
-        return DEFAULT_ADDRESS
-    if text.lower() == "off":
-        return None
-    try:
-        url = urlsplit(f"//{text}")
-        if url.hostname and url.port is not None and url.netloc == text and "@" not in text:
-            url.hostname.encode("idna")
-            return HttpAddress(url.hostname, url.port)
-    except ValueError:
-        pass
-    raise UserError(
-        f"{text!r} is not an address to serve HTTP on. Write HOST:PORT, such as "
-        "127.0.0.1:8750, or off."
-    )
-
-
 # Who may use the console: the checks on Host, Origin and the token.
 
 SOCKET_PROTOCOL = "cogmeter"
 _TOKEN_PROTOCOL_PREFIX = "bearer."
 """A browser can set no header on a WebSocket but its protocols, and a URL would be logged."""
-_TOKEN = re.compile(r"[A-Za-z0-9._~+-]{16,256}")
 _OPEN_ROUTES = ("/", "/static/{name}", "/healthz")
 _PREFLIGHT_HEADERS = {
     "Access-Control-Allow-Methods": "GET, POST, PUT, PATCH, DELETE",
@@ -84,29 +40,6 @@ _PREFLIGHT_HEADERS = {
     "Access-Control-Allow-Headers": "Authorization, Content-Type, *",
     "Access-Control-Max-Age": "600",
 }
-
-
-def read_token(given: str | None, file: Path | None) -> str | None:
-    """Reads the console's token from `http_token` or `http_token_file`; None if neither is set.
-
-    Raises `UserError` if both are set, the file cannot be read, or the token is too short or has
-    odd characters.
-    """
-    if file is not None:
-        if given is not None:
-            raise UserError("Both http_token and http_token_file are set. Keep one.")
-        try:
-            given = file.read_text("utf-8-sig", errors="replace").strip()
-        except OSError as error:
-            raise UserError(
-                f"Cannot read the token file {file}: {error.strerror}. Check the path."
-            ) from None
-    if given is not None and not _TOKEN.fullmatch(given):
-        raise UserError(
-            "The console's token must be 16 to 256 letters, digits or . _ ~ + -. Make one with: "
-            'python -c "import secrets; print(secrets.token_urlsafe())"'
-        )
-    return given
 
 
 class Access:

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Coroutine, Iterator
 from typing import Any, Self
 
-from cogmeter.console.access import HttpAddress, parse_http, read_token
+from cogmeter.console.address import HttpAddress, parse_http, read_token
 from cogmeter.console.server import serve_console
 from cogmeter.control import HeadsetControl, HeadsetStatus
 from cogmeter.daemon.fleet import FleetManager

@@ -22,7 +22,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from cogmeter.console.access import parse_http
+from cogmeter.console.address import parse_http
 from cogmeter.errors import UserError
 from cogmeter.limits import MAX_HEADSETS, MIN_RATE_HZ
 from cogmeter.origins import parse_origin

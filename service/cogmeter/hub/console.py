@@ -10,9 +10,10 @@ from collections.abc import Sequence
 
 from aiohttp import web
 
-from cogmeter.console.access import HttpAddress
+from cogmeter.console.address import HttpAddress
+from cogmeter.console.application import add_page_routes
 from cogmeter.console.home import add_reading_routes
-from cogmeter.console.server import add_page_routes, serve_routes
+from cogmeter.console.server import serve_routes
 from cogmeter.control import NotFound
 from cogmeter.hub.copies import export_everybody
 from cogmeter.hub.home import RemoteHome

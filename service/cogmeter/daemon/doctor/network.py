@@ -88,7 +88,7 @@ def _speaks_mqtt(host: str, port: int, websocket_paths: tuple[str | None, ...] =
 def check_console_port(setup: Setup) -> Iterator[Line]:
     """Whether the console can listen where it is told to."""
     settings = setup.settings()
-    from cogmeter.console.access import parse_http
+    from cogmeter.console.address import parse_http
 
     if (address := parse_http(settings.http)) is None:
         yield Line("ok", "The console is off.")

@@ -48,7 +48,7 @@ def _version(package: str) -> str | None:
 
 def check_configuration(setup: Setup) -> Iterator[Line]:
     """Whether `run` would accept the settings, and the token, profiles and montages in them."""
-    from cogmeter.console.access import read_token
+    from cogmeter.console.address import read_token
     from cogmeter.sources.channel_plan import check_choices
 
     try:

@@ -4,17 +4,20 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import AsyncIterator, Iterable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from cogmeter.errors import UserError
 from cogmeter.origins import AllowedOrigins
+from cogmeter.process.deferred_server import DeferredServer
 from cogmeter.sinks.mqtt.address import LOOPBACK, BrokerAddress
 from cogmeter.sinks.mqtt.client import connect, spare_client_id
 from cogmeter.sinks.mqtt.greeting import Greeting, read_greeting
-from cogmeter.sinks.mqtt.websocket import WebSocketListener
+
+if TYPE_CHECKING:
+    from aiohttp import web
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +45,7 @@ class EmbeddedBroker:
         self.websocket_port = websocket_port
         """Once our own broker runs, the port in use."""
         self._origins = AllowedOrigins(origins)
-        self._websockets: WebSocketListener | None = None
+        self._websockets: DeferredServer | None = None
         self._server: asyncio.Server | None = None
         self._broker: Any = None
         self._clients: dict[asyncio.Task[None], asyncio.StreamWriter] = {}
@@ -115,12 +118,17 @@ class EmbeddedBroker:
             await self._start_websockets(self.websocket_port)
 
     async def _start_websockets(self, wanted: int) -> None:
-        self._websockets = WebSocketListener(self.address.port, self._origins)
+        def make_runner() -> "web.AppRunner":
+            from cogmeter.sinks.mqtt.websocket import WebSocketRelay
+
+            return WebSocketRelay(self.address.port, self._origins).runner()
+
+        self._websockets = DeferredServer(make_runner)
         port = None
         if wanted and not await listens(BrokerAddress(LOOPBACK, wanted)):
             with contextlib.suppress(OSError):
-                port = await self._websockets.listen(wanted)
-        self.websocket_port = port or await self._websockets.listen(0)
+                port = await self._websockets.listen(LOOPBACK, wanted)
+        self.websocket_port = port or await self._websockets.listen(LOOPBACK, 0)
         if wanted and not port:
             log.warning(
                 "Port %d is taken or not permitted, so MQTT over WebSocket gets a free one. "

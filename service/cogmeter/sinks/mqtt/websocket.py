@@ -19,33 +19,17 @@ _PROTOCOL = "mqtt"
 _READ_BYTES = 65_536
 
 
-class WebSocketListener:
-    """Takes WebSockets on 127.0.0.1, at any path, from programs and from allowed pages.
-
-    It passes them on to the broker's TCP port, also on 127.0.0.1.
-    """
+class WebSocketRelay:
+    """Passes WebSockets, at any path, from programs and allowed pages to the broker's TCP port."""
 
     def __init__(self, broker_port: int, origins: AllowedOrigins) -> None:
         self._broker_port = broker_port
         self._origins = origins
+
+    def runner(self) -> web.AppRunner:
         app = web.Application()
         app.router.add_get("/{path:.*}", self._serve)
-        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
-
-    async def listen(self, port: int) -> int:
-        """Open the port, or a free one for 0, and return its number. Raises `OSError`."""
-        if self._runner.server is None:
-            await self._runner.setup()
-        await web.TCPSite(self._runner, LOOPBACK, port).start()
-        return int(self._runner.addresses[0][1])
-
-    async def stop_listening(self) -> None:
-        """Give up the port. Connected clients stay, and get the broker's last messages."""
-        for site in self._runner.sites:
-            await site.stop()
-
-    async def close(self) -> None:
-        await self._runner.cleanup()
+        return web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
 
     async def _serve(self, request: web.Request) -> web.WebSocketResponse:
         host = request.headers.get("Host", "")
