@@ -177,6 +177,16 @@ def test_measures_within_the_baseline_are_a_warning_and_labels_show_once(session
     assert "The labels say the same as “isa”" in page
 
 
+def test_a_baseline_that_outlasts_its_row_is_not_told_to_get_one(session, tmp_path):
+    rows = ("baseline,0,10", "a,10,20", "b,20,60")
+    lines = ["path,subject,session,label,start,stop", *(f"b.edf,b,1,{x}" for x in rows)]
+    (tmp_path / "manifest.csv").write_text("\n".join(lines))
+    (tmp_path / "b.edf").write_bytes(session.path.read_bytes())
+    warnings = report(tmp_path, tmp_path, *OPTIONS[:2], "--baseline-seconds", 30)[0]["warnings"]
+    [warning] = (x for x in warnings if "lay in “a” and “b”" in x)
+    assert "Give a shorter --baseline-seconds" in warning
+
+
 def test_a_table_is_not_taken_for_a_recording(session):
     with pytest.raises(UserError, match=r"is a table of events.*--events a-events\.csv"):
         open_recording(session.events)

@@ -45,8 +45,8 @@ _STRAY_BASELINE_S = 5.0
 """A baseline that waits for clean signal may run this far into the next condition."""
 _LEAST_REST_S = 10.0
 _NAMED_BASELINE = (
-    "The manifest’s baseline had too little usable signal, so it went on. Give a shorter "
-    "--baseline-seconds, or leave the file out."
+    "It starts at the manifest’s baseline, and goes on until it has enough usable signal. Give a "
+    "shorter --baseline-seconds, or move that row."
 )
 _SCALE_OR_RATE = re.compile(
     r"are multiplied by|where EEG moves by|--rate|lie outside the rec|If they are minutes"

@@ -102,7 +102,7 @@ function drawMarkers(plot, markers) {
     if (row < 0) continue;
     rows[row].push([from, from + textWidth]);
     named.add(whole);
-    texts.push([text, from + 4 * px, top + (2 + 16 * row) * px]);
+    texts.push([text, from + 4 * px, top + (8 + 16 * row) * px]); // Below the bar of a high label.
   }
   Object.assign(pen, { fillStyle: ink, strokeStyle: surface, lineWidth: 4 * px });
   for (const text of texts) {
