@@ -90,7 +90,7 @@ def test_labels_teach_the_fixed_baseline_too_and_are_logged_once(tmp_path, caplo
     caplog.clear()
     report(tmp_path, path, *options)
     assert caplog.text.count("uses its layout") == 1
-    assert caplog.text.count(" block of ") == 7
+    assert caplog.text.count("A block labelled ") == 7
 
 
 def test_a_session_of_several_files_keeps_its_baseline(tmp_path):
