@@ -1,4 +1,5 @@
 # From the top of a clone: docker build -f docker/Dockerfile -t cogmeter .
+# It is the same for x86-64 and ARM64: every compiled package has a wheel for both.
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./

@@ -1,5 +1,7 @@
 # cogmeter and Mosquitto on one Linux machine. See docs/deployment.md.
 #
+# For a hub and its broker, with no daemon:  docker compose up --build --detach hub
+# To add homes: ./make-secrets.sh --homes ID..., then docker compose restart mosquitto
 # After changing cogmeter.toml:  docker compose restart cogmeter
 # To run another command:        docker compose exec cogmeter cogmeter streams
 # To add a user: run ./make-secrets.sh NAME, list that secret twice below as the others are, and
@@ -38,6 +40,22 @@ services:
       - ./cogmeter.toml:/etc/cogmeter/cogmeter.toml:ro
       - data:/var/lib/cogmeter
 
+  hub:
+    <<: *confined
+    profiles: [hub]  # It starts only if it is named.
+    build: {context: .., dockerfile: docker/Dockerfile}
+    command: [hub]
+    init: true
+    depends_on: [mosquitto]
+    environment:
+      COGMETER_HTTP: 127.0.0.1:8751
+      COGMETER_MQTT: mqtt://127.0.0.1:1883
+      COGMETER_MQTT_USER: hub
+      COGMETER_MQTT_PASSWORD_FILE: /run/secrets/hub
+    secrets: [hub]
+    volumes:
+      - homes:/var/lib/cogmeter
+
   mosquitto:
     <<: *confined
     image: eclipse-mosquitto:2.0.22
@@ -46,6 +64,8 @@ services:
     secrets: [cogmeter, subscriber, hub]  # Each is a user, by that name.
     volumes:
       - ./mosquitto:/mosquitto/config:ro
+      - ./secrets/homes:/run/homes:ro
+      - ./secrets/tls:/run/tls:ro
       - broker:/mosquitto/data
 
 secrets:
@@ -55,4 +75,5 @@ secrets:
 
 volumes:
   data:
+  homes:
   broker:

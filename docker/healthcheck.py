@@ -1,4 +1,4 @@
-"""Exits with status 0 if the daemon at COGMETER_HTTP says that it is healthy, and otherwise 1."""
+"""Exits with status 0 if the daemon or hub at COGMETER_HTTP says that it is healthy, else 1."""
 
 import os
 import sys

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from cogmeter.people.history import History
-from support.containers import CHECKOUT, Containers, run
+from support.containers import CHECKOUT, Containers, heard, listen, publish, run
 from support.home import rest_message
 from support.lsl import own_session, simulated_recording
 from support.processes import Child, cogmeter
@@ -29,24 +29,6 @@ def containers(tmp_path):
     with containers.start_broker() as broker:
         broker.until_logged(" running")
         yield containers
-
-
-def publish(login, topic, payload):
-    """Whether the broker took it. Only MQTT 5 tells a publisher of a refusal."""
-    options = ("-V", "5", "-q", "1", "-t", topic, "-m", payload, "-r" * (topic != COMMAND))
-    with Child("mosquitto_pub", *login, *filter(None, options)) as client:
-        is_taken = client.finish() == 0 and not client.err
-    assert is_taken or "not authori" in client.log.lower(), client.log
-    return is_taken
-
-
-def listen(containers, user):
-    return Child("mosquitto_sub", *containers.login(user), "-v", "-t", "#")
-
-
-def heard(listener, topic):
-    lines = (line.partition(" ") for line in list(listener.out))
-    return [payload for name, _, payload in lines if name == topic]
 
 
 def test_the_broker_gives_each_user_only_their_own_part(containers):
@@ -174,19 +156,20 @@ def check_wheel(wheel):
 
 
 def check_service(containers, recording, lsl):
-    def health():
-        with containers.execute(*containers.image["HEALTHCHECK"]) as check:
+    def health(**variables):
+        with containers.execute(*containers.image["HEALTHCHECK"], **variables) as check:
             return check.finish()
 
     def estimates(listener):
         return [x for x in map(json.loads, heard(listener, ESTIMATE)) if x["state"] == "ok"]
 
+    switches = {"COGMETER_HOME_ASSISTANT": "true", "COGMETER_SHARE_HISTORY": "true"}
     assert health() == 1
     with (
         Child(sys.executable, "-m", "cogmeter", "replay", recording, "--loop", env=lsl),
         listen(containers, "subscriber") as subscriber,
         listen(containers, "hub") as hub,
-        containers.start_daemon(COGMETER_HOME_ASSISTANT="true", **lsl) as daemon,
+        containers.start_daemon(**switches, **lsl) as daemon,
     ):
         daemon.until_logged("Publishing cogmeter/default/#")
         subscriber.until(lambda: estimates(subscriber))
@@ -198,6 +181,10 @@ def check_service(containers, recording, lsl):
         assert publish(containers.login("hub"), COMMAND, "cancel_sitting")
         hub.until(lambda: heard(hub, f"{COMMAND}/reply"))
         assert {x["model"] for x in estimates(hub)} == {"workload"}
+
+        with containers.start_daemon("hub") as service:
+            service.until_logged("The copy of default is up to date")
+            assert health(COGMETER_HTTP=containers.moved("127.0.0.1:8751")) == 0
 
         daemon.process.terminate()
         assert daemon.finish() == 0, daemon.log

@@ -5,8 +5,10 @@ import contextlib
 import csv
 import io
 import json
+import re
 import sqlite3
-from datetime import UTC, datetime
+import sys
+from datetime import UTC, date, datetime
 from pathlib import Path
 
 import pytest
@@ -16,16 +18,19 @@ from cogmeter.cli.main import app
 from cogmeter.daemon.settings import Settings
 from cogmeter.errors import UserError
 from cogmeter.hub import home as hub_home
-from cogmeter.hub.copies import Copy
+from cogmeter.hub.copies import Copy, export_everybody
 from cogmeter.people import backup, corrections, notes
 from cogmeter.people.history import History
 from cogmeter.people.sharing import PART_BYTES, snapshot_of
+from cogmeter.review.importing import import_recording
+from cogmeter.review.playback import PlaybackOptions
 from cogmeter.sinks.mqtt.address import parse_broker
 from cogmeter.sinks.mqtt.publisher import MqttSink
 from support.home import rest_message, send
 from support.hub import contents, entry, history_of, hub_at, sharing, until_equal
+from support.lsl import simulated_recording
 from support.mosquitto import Mosquitto, Subscriber
-from support.processes import cogmeter, eventually
+from support.processes import Child, cogmeter, eventually
 from support.rig import wait_for
 from support.runs import DEVICE, assr_message, oddball_message
 
@@ -243,6 +248,63 @@ def test_a_machine_that_never_shared_exports_under_the_id_that_was_sat_with():
     notes.add_note(History(), "Ann", "A cold")
     assert [x["home"] for x in exported("--all")] == ["den", "den"]
     assert "home" not in exported("Ann")[0]
+
+
+def test_a_home_that_is_its_own_hub_is_exported_once(broker):
+    History().add_sitting("Ann", rest_message("den"))
+
+    async def scenario():
+        async with sharing(broker.url, "den", History()), hub_at(broker.url):
+            await until_equal("den", History())
+
+    asyncio.run(scenario())
+    assert [x["home"] for x in exported("--all")] == ["den"]
+
+
+def test_a_damaged_copy_is_named_and_comes_back_once_removed(tmp_path, broker):
+    history = history_of(tmp_path, "elm")
+    Copy("elm").folder.mkdir(parents=True)
+    Copy("elm").history.path.write_bytes(b"no database" * 100)
+    with pytest.raises(UserError, match="copy of elm is damaged"):
+        list(export_everybody())
+
+    async def scenario():
+        async with sharing(broker.url, "elm", history), hub_at(broker.url) as hub:
+            assert "damaged" in await eventually(lambda: entry(hub, "elm")["problem"])
+            await hub.remove(hub.homes["elm"])
+            await until_equal("elm", history)
+
+    asyncio.run(scenario())
+
+
+def test_an_imported_recording_reaches_the_hub_without_its_signal_or_name(tmp_path, broker):
+    history, path = History(tmp_path / "history.sqlite3"), tmp_path / "private_raw.fif"
+    simulated_recording(path, 60)
+    import_recording(history, "Ann", path, PlaybackOptions(), date(2020, 2, 3))
+
+    async def scenario():
+        async with sharing(broker.url, "elm", history), hub_at(broker.url):
+            await until_equal("elm", history)
+
+    with Subscriber(broker.port) as listener:
+        asyncio.run(scenario())
+        listener.until(lambda: "offline" in listener.statuses())
+    sent = "".join(x.payload for x in listener.received("part"))
+    assert "theta_alpha_ratio" in sent
+    assert "private" not in sent
+    assert len(sent) < 60 * 250, "under one byte for each sample of one electrode"
+
+
+@pytest.mark.full
+def test_a_daemon_that_does_not_share_loads_none_of_this(broker):
+    options = f"--stream absent --http 127.0.0.1:0 --no-lsl-out --mqtt {broker.url}".split()
+    with Child(sys.executable, "-X", "importtime", "-m", "cogmeter", "run", *options) as daemon:
+        daemon.until_logged("Publishing")
+        daemon.process.terminate()
+        assert daemon.finish() == 0, daemon.log
+    loaded = re.findall(r"\| +(cogmeter\S+)", daemon.log)
+    assert "cogmeter.daemon.outputs" in loaded
+    assert not [x for x in loaded if x.startswith("cogmeter.hub") or x.endswith(".sharing")]
 
 
 @pytest.mark.full

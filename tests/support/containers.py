@@ -19,7 +19,7 @@ from support.processes import Child, free_port
 from support.requirements import require
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-_MOVED = r"(?<![\w./])/(src|opt|var|etc|run|tmp|mosquitto)\b|\b(1883|8750|9001)\b"
+_MOVED = r"(?<![\w./])/(src|opt|var|etc|run|tmp|mosquitto)\b|\b(1883|8750|8751|8883|9001)\b"
 _SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
@@ -27,6 +27,34 @@ def run(*command, **options):
     result = subprocess.run(command, capture_output=True, text=True, check=False, **options)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def publish(login, topic, payload):
+    """Whether the broker took it. Only MQTT 5 tells a publisher of a refusal."""
+    options = (
+        "-V",
+        "5",
+        "-q",
+        "1",
+        "-t",
+        topic,
+        "-m",
+        payload,
+        "-r" * (not topic.endswith("/command")),
+    )
+    with Child("mosquitto_pub", *login, *filter(None, options)) as client:
+        is_taken = client.finish() == 0 and not client.err
+    assert is_taken or "not authori" in client.log.lower(), client.log
+    return is_taken
+
+
+def listen(containers, user):
+    return Child("mosquitto_sub", *containers.login(user), "-v", "-t", "#")
+
+
+def heard(listener, topic):
+    lines = (line.partition(" ") for line in list(listener.out))
+    return [payload for name, _, payload in lines if name == topic]
 
 
 def _as_user(user):
@@ -49,7 +77,7 @@ class Containers:
         require(sys.platform == "linux", "the containers are for Linux")
         require(shutil.which("mosquitto", path=_SYSTEM_PATH), "mosquitto is not installed")
         self.root, self.project = folder / "root", folder / "docker"
-        self.ports = {"1883": free_port(), "8750": free_port(), "9001": free_port()}
+        self.ports = {x: free_port() for x in ("1883", "8750", "8751", "8883", "9001")}
         self.image = {"ENV": {"PATH": _SYSTEM_PATH}}
         """What the Dockerfile's last stage has set."""
         (self.root / "tmp").mkdir(parents=True)
@@ -93,11 +121,15 @@ class Containers:
         as_user = _as_user(self.image["USER"])
         return Child(*as_user, *command, env=environment, cwd=self.image["WORKDIR"])
 
-    def start_daemon(self, **variables):
-        service = self._mounted("cogmeter", self.image["USER"])
-        given = {name: self.moved(value) for name, value in service["environment"].items()}
-        arguments = map(self.moved, service["command"])
+    def start_daemon(self, name="cogmeter", **variables):
+        arguments, given = self.prepare(name, self.image["USER"])
         return self.execute(*self.image["ENTRYPOINT"], *arguments, **given, **variables)
+
+    def prepare(self, name, user):
+        """Mounts a service's files, and gives its arguments and variables."""
+        service = self._mounted(name, user)
+        given = {name: self.moved(value) for name, value in service["environment"].items()}
+        return list(map(self.moved, service["command"])), given
 
     def start_broker(self):
         user = self._compose["services"]["mosquitto"]["user"]
@@ -106,7 +138,7 @@ class Containers:
 
     def login(self, user):
         """Options for Mosquitto's clients."""
-        password = (self.project / "secrets" / user).read_text()
+        password = next((self.project / "secrets").rglob(user)).read_text()
         return ["-h", "127.0.0.1", "-p", self.ports["1883"], "-u", user, "-P", password]
 
     def _copy(self, *words):
@@ -139,5 +171,6 @@ class Containers:
             for file in origin.iterdir() if origin.is_dir() else [origin]:
                 copy = target / file.relative_to(origin)
                 copy.parent.mkdir(parents=True, exist_ok=True)
-                copy.write_text(self.moved(file.read_text()))
+                text = file.read_text()
+                copy.write_text(text if "secrets" in Path(source).parts else self.moved(text))
         return service

@@ -16,7 +16,7 @@ from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.folders import data_dir, write_private
 from cogmeter.hub.messages import HOME_ID, Index, Refused, read_part
-from cogmeter.people.history import FILE_NAME, History, connect, transaction
+from cogmeter.people.history import FILE_NAME, DamagedHistory, History, connect, transaction
 from cogmeter.people.person import person_id, remove_folders
 from cogmeter.people.report import (
     COLUMNS,
@@ -32,6 +32,7 @@ from cogmeter.people.trend_text import describe_trend
 log = logging.getLogger(__name__)
 
 _FOLDER = "homes"
+_EXPORTED = (*COLUMNS, "home")
 
 
 class Copy:
@@ -140,16 +141,28 @@ def export_everybody() -> Iterator[bytes]:
     Its last column is `home`. For a history that was never shared, that is the id under which the
     person last sat.
     """
-    columns, own = (*COLUMNS, "home"), History()
+    own = History()
     identity = identity_of(own)
-    histories = [(identity and identity.home, own), *((x.home, x.history) for x in stored_copies())]
-    yield csv_header(columns)
-    for home, history in histories:
-        for person in history.people():
-            rows = list(export_rows(history, person.name))
-            ids = (row["headset"] for row in reversed(rows) if row["headset"])
-            named = {"home": home or next(ids, None)}
-            yield csv_lines(columns, (row | named for row in rows))
+    yield csv_header(_EXPORTED)
+    yield from _export_home(own, identity and identity.home)
+    for copy in stored_copies():
+        try:
+            # A machine that is both a home and the hub holds its own history twice.
+            if not identity or identity_of(copy.history) != identity:
+                yield from _export_home(copy.history, copy.home)
+        except DamagedHistory:
+            raise UserError(
+                f"The hub's copy of {copy.home} is damaged, so there is no table. Remove that copy "
+                "in the hub's console, and the home sends its history again."
+            ) from None
+
+
+def _export_home(history: History, home: str | None) -> Iterator[bytes]:
+    for person in history.people():
+        rows = list(export_rows(history, person.name))
+        ids = (row["headset"] for row in reversed(rows) if row["headset"])
+        named = {"home": home or next(ids, None)}
+        yield csv_lines(_EXPORTED, (row | named for row in rows))
 
 
 def standing(history: History, *, try_pages: bool = False) -> list[Message]:

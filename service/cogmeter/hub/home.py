@@ -40,6 +40,8 @@ ATTENTION = (
     "not_sharing",
 )
 """Why a home needs attention, the most urgent first."""
+_NOT_UNCLEAR = ("steady", "learning", "flagged", "stale", "empty", "held")
+"""Any other state of a trend needs attention, so a new one cannot pass as calm."""
 
 _TROUBLES = {
     "id_clash": "Two daemons use this id, so nothing is taken from either. Give each its own --id.",
@@ -240,7 +242,7 @@ class RemoteHome:
             "stale": any(x["stale"] or x["state"] in ("stale", "empty") for x in people)
             or (is_checked and compared is not None and not people),
             "held": any(x["held"] for x in people),
-            "unclear": any(x["state"] == "unclear" for x in people),
+            "unclear": any(x["state"] not in _NOT_UNCLEAR for x in people),
             "not_copied": problem is not None,
             "offline": has_broker and not self.is_online,
             "not_sharing": is_silent,

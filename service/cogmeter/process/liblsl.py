@@ -55,7 +55,7 @@ def load_pylsl() -> Any:
 
 
 def _liblsl_of_mne_lsl() -> Path | None:
-    """Neither pylsl, Debian nor conda-forge has liblsl for Linux on ARM64, but MNE-LSL's wheel has.
+    """Neither pylsl nor Debian has liblsl for Linux on ARM64, but MNE-LSL's wheel has.
 
     The package is not imported, which would take seconds.
     """
