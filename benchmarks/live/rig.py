@@ -104,6 +104,13 @@ class Program:
         others = max(0.0, psutil.cpu_percent() * psutil.cpu_count() - percent)
         return Usage(start_s, stop_s, percent, [x.memory_info().rss / 1e6 for x in tree], others)
 
+    def cpu_time_s(self) -> float:
+        return cpu_time_s(self._process.pid)
+
+    def peak_memory_mb(self) -> float:
+        status = Path(f"/proc/{self._process.pid}/status").read_text()
+        return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
+
     def threads_and_files(self) -> tuple[int, int]:
         process = psutil.Process(self._process.pid)
         return process.num_threads(), process.num_fds()

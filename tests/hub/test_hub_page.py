@@ -39,7 +39,8 @@ class Wearer:
 
 def study_in(folder):
     slowing = simulation.Scenario(step_hz=2.0, onset_day=60)
-    homes = {name: history_of(folder, name, 100) for name in ("ash", "away", "held")}
+    homes = {name: history_of(folder, name, 100) for name in ("ash", "away")}
+    homes["held"] = history_of(folder, "held", 100, ends_days_ago=3)
     homes["slowed"] = history_of(folder, "slowed", 200, slowing)
     homes["stale"] = history_of(folder, "stale", 100, ends_days_ago=30)
     homes["unclear"] = history_of(folder, "unclear", 100, ends_days_ago=200)
