@@ -85,8 +85,9 @@ class Copy:
             except Exception as error:  # Whatever a home's numbers can make the trend raise.
                 log.debug("The history of %s cannot be shown", self.home, exc_info=error)
                 raise Refused(
-                    "Its sittings hold values that cannot be shown. Check that the home runs the "
-                    "same cogmeter as the hub, and that its own trend page opens."
+                    f"The hub cannot show its sittings ({type(error).__name__}). Check that the "
+                    "home runs the same cogmeter, and that its own trend page opens. If so, "
+                    "`cogmeter -v hub` logs the cause."
                 ) from None
             with (
                 connect(self.history.path) as db,

@@ -14,7 +14,7 @@ import { addressOf, connectionNode } from "./list.js";
  */
 export function mountHome(root, id, person) {
   const path = `/api/homes/${encodeURIComponent(id)}`;
-  const [connection, problem, outcome] = [el("div", { class: "connection" }), notice(""), notice("")];
+  const [connection, problem, outcome] = [el("div", { class: "link-state" }), notice(""), notice("")];
   const trend = el("div", { "data-view": "trend" });
 
   async function askForRoutine() {

@@ -90,7 +90,7 @@ const group = (title, homes) => (homes.length ? [card(`${title} (${homes.length}
  */
 export function mountList(root) {
   const [groups, count, problem] = [el("div", { class: "stack" }), el("p", { class: "muted" }), notice("")];
-  const search = el("input", { type: "search", placeholder: "Find a home or a person", "aria-label": "Find a home or a person", oninput: draw });
+  const search = el("input", { type: "search", placeholder: "Home or person", "aria-label": "Find a home or a person", oninput: draw });
   const save = button("Export everybody as CSV", () =>
     download("/api/export", `cogmeter homes ${new Date().toLocaleDateString("sv")}.csv`)
       .then(() => say(problem, ""), (error) => sayFailure(problem, error)));
