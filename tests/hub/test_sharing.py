@@ -26,6 +26,7 @@ from cogmeter.review.importing import import_recording
 from cogmeter.review.playback import PlaybackOptions
 from cogmeter.sinks.mqtt.address import parse_broker
 from cogmeter.sinks.mqtt.publisher import MqttSink
+from cogmeter.sinks.mqtt.sharing import ASK_FOR_INDEX, HistorySharing
 from support.home import rest_message, send
 from support.hub import contents, entry, history_of, hub_at, sharing, until_equal
 from support.lsl import simulated_recording
@@ -137,6 +138,31 @@ def test_a_home_that_was_offline_brings_every_kind_of_change(tmp_path, broker):
                     backup.restore(history, saved)
                     await until_equal("elm", history)
             assert [x.name for x in Copy("elm").history.people()] == ["Ann"]
+
+    asyncio.run(scenario())
+
+
+def test_a_transfer_that_is_cut_leaves_no_half_and_is_finished_later(tmp_path, broker, monkeypatch):
+    history, requests = history_of(tmp_path, "elm", days=200), []
+    receive = HistorySharing.receive
+
+    def answer_only_three(self, message):
+        if message.payload != ASK_FOR_INDEX:
+            requests.append(message.payload)
+        if len(requests) <= 3:
+            receive(self, message)
+
+    async def scenario():
+        async with hub_at(broker.url) as hub:
+            with monkeypatch.context() as patch:
+                patch.setattr(HistorySharing, "receive", answer_only_three)
+                async with sharing(broker.url, "elm", history):
+                    await eventually(lambda: len(requests) > 3)
+            await eventually(lambda: not entry(hub, "elm")["copying"])
+            assert contents(Copy("elm").history) is None
+            corrections.delete(history, ids_of(history)[0])
+            async with sharing(broker.url, "elm", history):
+                await until_equal("elm", history)
 
     asyncio.run(scenario())
 
