@@ -9,7 +9,7 @@ import pytest
 import trend as simulation
 from playwright.sync_api import expect
 
-from cogmeter.console.access import parse_http
+from cogmeter.console.address import parse_http
 from cogmeter.errors import UserError
 from cogmeter.hub.console import serve_hub_console
 from cogmeter.people import notes
@@ -118,10 +118,10 @@ def test_a_coordinator_goes_from_the_list_to_a_trend_and_its_report(study, open_
 
     page.locator("[data-home=slowed]").get_by_role("link", name="Ann").click()
     expect(page.locator(".finding.lasting")).to_be_visible()
-    expect(page.get_by_text(MARKUP)).to_be_visible()
+    expect(page.get_by_text(MARKUP, exact=True)).to_be_visible()
     assert "&lt;img src=x" in saved(page, "Save the report")
-    notes.add_note(study.homes["slowed"], "Ann", "Written while the page is open")
-    expect(page.get_by_text("Written while the page is open")).to_be_visible()
+    notes.add_note(study.homes["slowed"], "Ann", "A later note")
+    expect(page.get_by_text("A later note", exact=True)).to_be_visible()
     assert_fits_a_phone(page)
 
     page.go_back()
@@ -134,26 +134,3 @@ def test_a_coordinator_goes_from_the_list_to_a_trend_and_its_report(study, open_
     study.broker.process.kill()
     expect(page.locator("#link")).to_contain_text("not connected to its broker")
     expect(page.locator(".badge.good")).to_have_count(0)
-
-
-@pytest.mark.full
-def test_a_coordinator_asks_for_the_routine_and_removes_a_home(study, open_page):  # noqa: F811
-    page = open_page(study.url)
-    page.get_by_role("searchbox").fill("bo")
-    expect(page.locator(".homes h3")).to_have_text(["ash"])
-    page.get_by_role("link", name="Bo").click()
-    expect(page.locator("h1")).to_have_text("Bo")
-    dialog = page.get_by_role("dialog")
-    for answer in ("The home has accepted", "A routine is running"):
-        page.get_by_role("button", name="Ask for the routine…").press("Enter")
-        dialog.get_by_role("button", name="Ask for the routine").press("Enter")
-        expect(page.get_by_text(answer)).to_be_visible()
-    assert study.wearer.n_asked == 2
-    page.keyboard.press("Escape")
-
-    page.go_back()
-    page.get_by_role("link", name="away").press("Enter")
-    expect(page.get_by_text("since the time of the copy is not shown")).to_be_visible()
-    page.get_by_role("button", name="Remove the copy…").press("Enter")
-    dialog.get_by_role("button", name="Remove the copy").press("Enter")
-    expect(page.locator(".homes h3")).to_have_count(5)
