@@ -148,16 +148,16 @@ _Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 _Day = Annotated[str, AfterValidator(_a_day)]
 _UnixS = Annotated[float, Field(gt=-_UNTIL_2200_S, lt=_UNTIL_2200_S)]
 _Fields = Annotated[str, AfterValidator(_bounded_object)]
-_Note = Annotated[str, Field(max_length=LONGEST_NOTE), AfterValidator(_one_line)]
+_Line = Annotated[str, Field(max_length=LONGEST_NOTE), AfterValidator(_one_line)]
 _ROWS: dict[str, TypeAdapter[Any]] = {
     "people": TypeAdapter(Annotated[tuple[str, str], AfterValidator(_a_person)]),
     "sittings": TypeAdapter(
         Annotated[tuple[_Word, _PersonId, _UnixS, _Fields, _Word, _Day], AfterValidator(_a_sitting)]
     ),
     "summaries": TypeAdapter(tuple[_PersonId, Literal["erp", "assr"], _UnixS, _Fields]),
-    "notes": TypeAdapter(tuple[_Word, _PersonId, _Day, _Note]),
+    "notes": TypeAdapter(tuple[_Word, _PersonId, _Day, _Line]),
     "dismissals": TypeAdapter(tuple[_PersonId, _Word, _Day, _UnixS]),
-    "settings": TypeAdapter(tuple[_Word, Annotated[int, Field(ge=1, le=365)] | _Note]),
+    "settings": TypeAdapter(tuple[_Line, Annotated[int, Field(ge=1, le=365)] | _Line]),
 }
 """The columns of each of `SHARED_TABLES`."""
 
