@@ -1,10 +1,12 @@
 """Run the real daemon through hours of accelerated signal, with faults.
 
-`cogmeter run` is a child process with the shipped model, a real broker and real LSL. A simulated
-wearer with 10 electrodes, and a marker every 5 s, are sent as fast as the daemon scores.
+`cogmeter run` is a child process with the shipped model, a real broker and real LSL. It tracks the
+zero point, learns for a person, records, and publishes features. A simulated wearer with 10
+electrodes, and a marker every 5 s, are sent as fast as the daemon scores. The load is low or high,
+drawn for each minute. One minute in ten is labelled.
 
 Each minute of signal starts with one fault. Every kind comes once in the first five minutes. After
-that the seed draws them, gaps and NaN each eight times as often as each of the others.
+that the seed draws them, gaps and NaN each 30 times as often as each of the others.
 
   gap      the stamps skip about 0.05, 0.5, 3 or 30 s
   nan      one electrode or all are NaN for up to 5 s, twice
@@ -13,9 +15,14 @@ that the seed draws them, gaps and NaN each eight times as often as each of the 
   broker   Mosquitto is killed, and started again after that minute
 
 The exit status is 1 if the daemon ends or logs a traceback, no estimate comes for 6 s of wall time,
-none is `ok` in the second half of a minute, estimates do not reach a restarted broker, or the
-memory ratio exceeds 1.05. That ratio is the median resident size over the last tenth of the run,
-divided by that over the tenth that follows warm-up. Warm-up is the first quarter.
+none is `ok` in the second half of a minute, or estimates do not reach a restarted broker. It is 1
+too if a measure grows: its median over the last tenth of the run is set against that over the tenth
+after warm-up, which is the first quarter.
+
+  Memory, open files, threads   of the daemon, at the end of each minute
+  Cost of a minute              its CPU time, over that of making the signal here: both follow the
+                                rate and the machine's speed, so each rate is compared with itself
+  Drift                         the size of the zero point's shift, in gaps between low and high
 """
 
 import argparse
@@ -34,24 +41,38 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil  # type: ignore[import-untyped]
 
 from cogmeter.eeg import Message
+from cogmeter.folders import temporary_data_dir
 from cogmeter.process.liblsl import load_pylsl, local_clock, lsl_on_this_machine
 from cogmeter.sources.simulator import SimulatedWearer
 
 ELECTRODES = ("Fp1", "Fp2", "F3", "Fz", "F4", "Cz", "P3", "Pz", "P4", "Oz")
 RATES_HZ = (250, 256, 500, 1000)
-FAULT_WEIGHTS = {"gap": 8, "nan": 8, "silence": 1, "sender": 1, "broker": 1}
+FAULT_WEIGHTS = {"gap": 30, "nan": 30, "silence": 1, "sender": 1, "broker": 1}
 EPISODE_S = 60
 PIECE_S = 5
 LONGEST_SILENCE_S = 6.0
 PATIENCE_S = 60.0
 WARM_UP_SHARE = 0.25
-MOST_GROWTH = 1.05
+LABELLED_SHARE = 0.1
+MOST_GROWTH = {"memory_mb": 1.05, "open_files": 1.1, "threads": 1.2, "cost": 1.25}
+MOST_DRIFT = 1.0
+
+
+class Minute(NamedTuple):
+    memory_mb: float
+    open_files: int
+    threads: int
+    cost: float
+    rate_hz: int
+    drift: float
+    is_right: bool
+    """Whether the last `level` was the simulated one."""
 
 
 class SoakFailed(Exception):
@@ -89,6 +110,7 @@ class Witness:
         self.states: Counter[str] = Counter()
         self.newest_s: dict[str, float] = {}
         """The `t` of the last estimate in each state."""
+        self.last_ok: Message = {}
         self.longest_silence_s = 0.0
         self._daemon = daemon
         self._heard_s: float | None = None
@@ -124,9 +146,10 @@ class Witness:
             now_s = time.monotonic()
             if self._heard_s is not None:
                 self.longest_silence_s = max(self.longest_silence_s, now_s - self._heard_s)
-            if sample:
-                estimate: Message = json.loads(sample[0])
+            if sample and (estimate := json.loads(sample[0]))["kind"] == "workload":
                 self._heard_s = now_s
+                if estimate["state"] == "ok":
+                    self.last_ok = estimate
                 self.states[estimate["state"]] += 1
                 self.newest_s[estimate["state"]] = estimate["t"]
 
@@ -136,11 +159,14 @@ class Sender:
 
     def __init__(self, witness: Witness, rng: random.Random) -> None:
         self._witness, self._rng = witness, rng
-        self._rate_hz = rng.choice(RATES_HZ)
-        self._wearer = SimulatedWearer(ELECTRODES, self._rate_hz, seed=rng.randrange(2**32))
+        self.rate_hz = rng.choice(RATES_HZ)
+        self.level, self.making_s = "low", 0.0
+        self._wearer = SimulatedWearer(
+            ELECTRODES, self.rate_hz, load=lambda _: self.level == "high"
+        )
         pylsl = load_pylsl()
         markers = pylsl.StreamInfo("soak-markers", "Markers", 1, 0, "string", "soak-markers")
-        eeg = pylsl.StreamInfo("soak", "EEG", len(ELECTRODES), self._rate_hz, "float32", "soak")
+        eeg = pylsl.StreamInfo("soak", "EEG", len(ELECTRODES), self.rate_hz, "float32", "soak")
         eeg.set_channel_labels(list(ELECTRODES))
         eeg.set_channel_units("microvolts")
         self._markers, self._eeg = pylsl.StreamOutlet(markers), pylsl.StreamOutlet(eeg)
@@ -152,18 +178,23 @@ class Sender:
     def send(self, seconds: int, with_nan: bool = False) -> None:
         """As fast as the daemon scores it."""
         for _ in range(seconds // PIECE_S):
-            samples_uv = self._wearer.read(PIECE_S * self._rate_hz).astype(np.float32)
+            started_s = time.thread_time()
+            samples_uv = self._wearer.read(PIECE_S * self.rate_hz).astype(np.float32)
+            self.making_s += time.thread_time() - started_s
             if with_nan:
                 one = self._rng.randrange(len(ELECTRODES))
                 columns = self._rng.choice([slice(None), slice(one, one + 1)])
                 samples_uv[: self._rng.randrange(1, len(samples_uv)), columns] = np.nan
-            stamps_s = self.stamp_s + np.arange(len(samples_uv)) / self._rate_hz
+            stamps_s = self.stamp_s + np.arange(len(samples_uv)) / self.rate_hz
             self._eeg.push_chunk(samples_uv, stamps_s.tolist())
             self._markers.push_sample(["cue"], self.stamp_s)
             self.stamp_s += PIECE_S
             self._unbroken_pieces += 1
             if self._unbroken_pieces > 2:  # After a break, the first estimate needs a full window.
                 self._until_scored(self.stamp_s - 2 * PIECE_S)
+
+    def label(self, text: str) -> None:
+        self._markers.push_sample([f"label/{text}"], self.stamp_s)
 
     def skip(self, seconds: float) -> None:
         self.stamp_s += seconds
@@ -189,11 +220,13 @@ def soak(hours: float, seed: int, folder: Path) -> None:
         *rng.choices([*FAULT_WEIGHTS], [*FAULT_WEIGHTS.values()], k=n_episodes),
     ]
     faults = faults[:n_episodes]
-    resident_mb = []
+    minutes = []
     with ExitStack() as stack:
+        stack.enter_context(temporary_data_dir())
         broker = Broker(folder)
         stack.callback(broker.kill)
         options = f"--stream soak --id soak --http off --mqtt mqtt://127.0.0.1:{broker.port}"
+        options += " --learn --person Simulated --record recordings --features"
         log = stack.enter_context((folder / "daemon.log").open("wb"))
         command = [sys.executable, "-m", "cogmeter", "run", *options.split()]
         daemon = stack.enter_context(subprocess.Popen(command, stderr=log, cwd=folder))
@@ -201,28 +234,60 @@ def soak(hours: float, seed: int, folder: Path) -> None:
         witness = Witness(daemon)
         stack.callback(witness.stop)
         sender = Sender(witness, rng)
+        process, recorded_bytes = psutil.Process(daemon.pid), 0
         for episode, fault in enumerate(faults, start=1):
-            sender = _run_episode(fault, sender, broker, witness, rng)
-            resident_mb.append(psutil.Process(daemon.pid).memory_info().rss / 1e6)
-            if episode % 10 == 0:
-                print(f"{episode} of {n_episodes} min, {resident_mb[-1]:.1f} MB", file=sys.stderr)
+            before_s = sum(process.cpu_times()[:2])
+            # The baseline is taken at rest.
+            level = rng.choice(["low", "high"]) if episode > 2 else "low"
+            sender = _run_episode(fault, level, sender, broker, witness, rng)
+            cost = (sum(process.cpu_times()[:2]) - before_s) / sender.making_s
+            held = process.memory_info().rss / 1e6, process.num_fds(), process.num_threads()
+            drift, is_right = abs(witness.last_ok["drift"]), witness.last_ok["level"] == level
+            minutes.append(Minute(*held, cost, sender.rate_hz, drift, is_right))
+            if episode % 60 == 0:
+                print(f"{episode} of {n_episodes} min: {minutes[-1]}", file=sys.stderr)
+                recorded_bytes += _delete_finished_recordings(folder / "recordings")
         witness.until(broker.carries_estimates, "estimates on MQTT")
 
-    warm, tenth = round(WARM_UP_SHARE * n_episodes), n_episodes // 10
-    warm_mb = statistics.median(resident_mb[warm : warm + tenth])
-    end_mb = statistics.median(resident_mb[-tenth:])
     print(f"Signal: {n_episodes / 60:.2f} h, seed {seed}; faults: {dict(Counter(faults))}")
     print(f"Estimates: {dict(witness.states)}; longest silence {witness.longest_silence_s:.1f} s")
-    print(f"Memory: {warm_mb:.1f} MB after warm-up, {end_mb:.1f} MB at the end")
-    print(f"Memory ratio: {end_mb / warm_mb:.3f}")
+    print(f"Recorded and deleted: {recorded_bytes / 1e9:.1f} GB; trust: {witness.last_ok['trust']}")
+    _compare_tenths(minutes)
     if "Traceback" in (folder / "daemon.log").read_text(errors="replace"):
         raise SoakFailed("the daemon logged a traceback")
-    if end_mb / warm_mb > MOST_GROWTH:
-        raise SoakFailed(f"memory grew by more than {MOST_GROWTH - 1:.0%}")
+
+
+def _delete_finished_recordings(folder: Path) -> int:
+    """A month of them would fill the disk. Returns their size in bytes."""
+    finished = sorted(folder.glob("*.xdf"), key=lambda x: x.stat().st_mtime)[:-1]
+    n_bytes = sum(x.stat().st_size for x in finished)
+    for path in finished:
+        path.unlink()
+    return n_bytes
+
+
+def _compare_tenths(minutes: list[Minute]) -> None:
+    warm, tenth = round(WARM_UP_SHARE * len(minutes)), len(minutes) // 10
+    usual = {
+        rate_hz: statistics.median(x.cost for x in minutes if x.rate_hz == rate_hz)
+        for rate_hz in {x.rate_hz for x in minutes}
+    }
+    minutes = [x._replace(cost=x.cost / usual[x.rate_hz]) for x in minutes]
+    parts, grown = (minutes[warm : warm + tenth], minutes[-tenth:]), []
+    for name in (*MOST_GROWTH, "drift"):
+        early, late = (statistics.median(getattr(x, name) for x in part) for part in parts)
+        print(f"{name}: {early:.2f} after warm-up, {late:.2f} at the end")
+        if late > (MOST_DRIFT if name == "drift" else early * MOST_GROWTH[name]):
+            grown.append(name)
+    early, late = (statistics.mean(x.is_right for x in part) for part in parts)
+    print(f"Simulated level right: {early:.2f} after warm-up, {late:.2f} at the end")
+    print(f"Largest drift: {max(x.drift for x in minutes):.2f}")
+    if grown:
+        raise SoakFailed(f"these grew: {', '.join(grown)}")
 
 
 def _run_episode(
-    fault: str, sender: Sender, broker: Broker, witness: Witness, rng: random.Random
+    fault: str, level: str, sender: Sender, broker: Broker, witness: Witness, rng: random.Random
 ) -> Sender:
     """A minute of signal with one fault at its start. Gives the sender that is then in use."""
     if fault == "gap":
@@ -236,8 +301,13 @@ def _run_episode(
         sender = Sender(witness, rng)
     elif fault == "broker":
         broker.kill()
+    sender.level, sender.making_s = level, 0.0
     sender.send(2 * PIECE_S, with_nan=fault == "nan")
+    if is_labelled := rng.random() < LABELLED_SHARE:
+        sender.label(level)
     sender.send(EPISODE_S - 2 * PIECE_S)
+    if is_labelled:
+        sender.label("none")
     recent_s = sender.stamp_s - EPISODE_S / 2
     witness.until(lambda: witness.newest_s.get("ok", 0) > recent_s, f"`ok` after a {fault} fault")
     if fault == "broker":
