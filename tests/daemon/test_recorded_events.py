@@ -191,7 +191,7 @@ def test_every_change_is_followed_unless_an_option_is_given(live, tmp_path, capl
     caplog.set_level("INFO")
     again = assert_reproduces(path, session.published)
     assert caplog.text.count("Following the recording") == 1
-    assert caplog.text.count(" block of ") == 2
+    assert caplog.text.count("A block labelled ") == 2
     assert set((tmp_path / "data").rglob("*")) == stored
     assert {x["model"] for x in again} == {"workload", "own"}
     assert [x["load"] for x in scored(path, learn=False)] != [x["load"] for x in again]

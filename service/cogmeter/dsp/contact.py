@@ -16,18 +16,18 @@ and may enter the baseline. Noise that falls with frequency as steeply as EEG do
 """
 
 from collections import deque
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-from cogmeter.dsp.filters import HOP_SAMPLES, HOPS_PER_SECOND, WORKING_RATE_HZ, RingBuffer, taper
+from cogmeter.dsp.filters import HOPS_PER_SECOND, WORKING_RATE_HZ, RingBuffer, taper
 from cogmeter.eeg import Bools, Floats, SignalInfo
 
 # Spectra are of 1 s, twice a second. Devices' own filters pass all bands but the first.
 _HOPS_PER_STEP = 2
 _BAND_EDGES_HZ = np.array([1, 3, 7, 12, 17, 22, 29])
 _THETA_AND_ALPHA = slice(1, 3)
-_SHARED_HZ = slice(2, 13)
+_SHARED_HZ = range(2, 13)
 _SHORT_SEGMENTS, _LONG_SEGMENTS = 5, 15
 _LOG_BIAS = 0.85
 """Over the number of bins: how much the log of a band's power is too low on average."""
@@ -41,43 +41,28 @@ _SHORT_UNRELATED, _LONG_UNRELATED = 0.45, 0.3
 _FEWEST_OF_A_CAP = 6
 
 
-class _Segment(NamedTuple):
-    is_valid: Bools
-    """(n_channels,). The other two are zero where it is false."""
-    log_density: Floats
-    """(n_channels, n_bands), of µV²/Hz."""
-    slow_waves: Floats
-    """(n_channels, n_coefficients): the spectrum in `_SHARED_HZ`, with a norm of 1."""
-
-
 class _Span:
-    """Measures of some segments, each (n_channels,). All segments weigh alike, however loud.
+    """Measures of the latest segments, each (n_channels,). All weigh alike, however loud.
 
-    `spread` is infinite for an electrode that had another fault in over a third of `n_wanted`.
+    `sums` has the total of their logs of µV²/Hz in each band, and then their count, with the faulty
+    ones left out. `spread` is infinite for an electrode that lacks over a third of `n_wanted`.
     """
 
-    def __init__(self, segments: list[_Segment], n_wanted: int) -> None:
-        self._segments = segments
-        n_valid = np.add.reduce([x.is_valid for x in segments])
-        self._n_valid = np.maximum(n_valid, 1)[:, None]
-        density = np.exp(np.add.reduce([x.log_density for x in segments]) / self._n_valid)
-        delta, passed = density[:, 0], density[:, 1:]
-        spread = np.maximum.reduce(passed, axis=1) / np.minimum.reduce(passed, axis=1)
-        self.spread: Floats = np.where(3 * n_valid >= 2 * n_wanted, spread, np.inf)
-        # Muscle can level all the rest, but leaves the delta waves standing.
-        has_delta = delta > _WHITE_DELTA_RATIO * passed.mean(axis=1)
-        white_spread = _WHITE_SPREAD ** ((_LONG_SEGMENTS / n_wanted) ** 0.4)  # Fewer scatter more.
-        self.is_white: Bools = (self.spread < white_spread) & ~has_delta
-        self.is_quiet: Bools = density[:, _THETA_AND_ALPHA].max(axis=1) < _QUIET_UV2_PER_HZ
+    def __init__(self, sums: Floats, n_wanted: int) -> None:
+        self._n_wanted = n_wanted
+        self._density = np.exp(sums[:-1] / np.maximum(sums[-1], 1))
+        passed = self._density[1:]
+        self.spread: Floats = np.maximum.reduce(passed) / np.minimum.reduce(passed)
+        self.spread[sums[-1] < 2 * n_wanted / 3] = np.inf
 
-    def correlation(self) -> Floats:
-        """Of each electrode's slow waves with the most similar; 1 if there are too few to tell."""
-        if len(self.spread) < 3:
-            return np.ones(len(self.spread))
-        waves = np.hstack([x.slow_waves for x in self._segments]) / np.sqrt(self._n_valid)
-        correlations = np.abs(waves @ waves.T)
-        np.fill_diagonal(correlations, 0)
-        return np.asarray(correlations.max(axis=1))
+    def is_white(self) -> Bools:
+        # Muscle can level all the rest, but leaves the delta waves standing.
+        has_delta = self._density[0] > _WHITE_DELTA_RATIO * self._density[1:].mean(axis=0)
+        limit = _WHITE_SPREAD ** ((_LONG_SEGMENTS / self._n_wanted) ** 0.4)  # Fewer scatter more.
+        return np.asarray((self.spread < limit) & ~has_delta)
+
+    def is_quiet(self) -> Bools:
+        return np.asarray(self._density[_THETA_AND_ALPHA].max(axis=0) < _QUIET_UV2_PER_HZ)
 
 
 class NoiseDetector:
@@ -86,10 +71,10 @@ class NoiseDetector:
     def __init__(self, n_channels: int) -> None:
         self._recent_uv = RingBuffer(WORKING_RATE_HZ, n_channels)
         self._recent_faults: deque[Bools] = deque(maxlen=HOPS_PER_SECOND)
-        self._segments: deque[_Segment] = deque(maxlen=_LONG_SEGMENTS)
-        hann = taper("hann", WORKING_RATE_HZ)
-        self._taper = hann * np.sqrt(2 / (WORKING_RATE_HZ * hann @ hann))
-        self._n_samples = 0
+        # A row for each segment: what `_Span` sums, and its spectrum in `_SHARED_HZ`.
+        self._levels = RingBuffer(_LONG_SEGMENTS, len(_BAND_EDGES_HZ) * n_channels)
+        self._slow_waves = RingBuffer(_LONG_SEGMENTS, 2 * len(_SHARED_HZ) * n_channels)
+        self._n_hops = self._n_segments = 0
         self._is_noise: Bools = np.zeros(n_channels, bool)
 
     def push(self, filtered_uv: Floats, has_fault: Bools) -> Bools:
@@ -99,45 +84,78 @@ class NoiseDetector:
         """
         self._recent_uv.extend(filtered_uv)
         self._recent_faults.append(has_fault)
-        self._n_samples += HOP_SAMPLES
-        is_due = self._n_samples % (_HOPS_PER_STEP * HOP_SAMPLES) == 0
-        if is_due and self._n_samples >= WORKING_RATE_HZ:
-            self._segments.append(self._newest_segment())
+        self._n_hops += 1
+        if self._n_hops % _HOPS_PER_STEP == 0 and self._n_hops >= HOPS_PER_SECOND:
+            self._add_segment()
             self._is_noise = self._decide()
         return self._is_noise & ~has_fault
 
-    def _newest_segment(self) -> _Segment:
-        spectra = np.fft.rfft(self._recent_uv.newest(WORKING_RATE_HZ).T * self._taper)
-        density = np.abs(spectra[:, : _BAND_EDGES_HZ[-1]]) ** 2 + 1e-20
-        n_bins = np.diff(_BAND_EDGES_HZ)
-        bands = np.add.reduceat(density, _BAND_EDGES_HZ[:-1], axis=1) / n_bins
-        waves = spectra[:, _SHARED_HZ] / np.sqrt(density[:, _SHARED_HZ].sum(axis=1, keepdims=True))
-        is_valid = ~np.logical_or.reduce(self._recent_faults)
-        return _Segment(
-            is_valid,
-            (np.log(bands) + _LOG_BIAS / n_bins) * is_valid[:, None],
-            np.hstack([waves.real, waves.imag]) * is_valid[:, None],
-        )
+    def _add_segment(self) -> None:
+        fourier, band_means, bias = _spectrum_matrices()
+        spectrum = fourier @ self._recent_uv.newest(WORKING_RATE_HZ)
+        levels = np.log(band_means @ (spectrum * spectrum) + 1e-20) + bias
+        levels[-1] = 1
+        levels *= ~np.logical_or.reduce(self._recent_faults)
+        self._levels.extend(levels.reshape(1, -1))
+        self._slow_waves.extend(spectrum[: 2 * len(_SHARED_HZ)].reshape(1, -1))
+        self._n_segments = min(self._n_segments + 1, _LONG_SEGMENTS)
+
+    def _span(self, n_segments: int) -> _Span:
+        sums = np.add.reduce(self._levels.newest(n_segments))
+        return _Span(sums.reshape(len(_BAND_EDGES_HZ), -1), n_segments)
+
+    def _is_unrelated(self, suspects: Bools, n_segments: int, limit: float) -> Bools:
+        """The suspects whose slow waves correlate with no other electrode's by `limit`."""
+        n_channels = len(suspects)
+        if n_channels < 3 or not np.count_nonzero(suspects):
+            return np.zeros(n_channels, bool)
+        is_valid = self._levels.newest(n_segments)[:, -n_channels:]
+        waves = self._slow_waves.newest(n_segments).reshape(n_segments, -1, n_channels)
+        power = (np.add.reduce(waves**2, axis=1) + 1e-19) * np.maximum(is_valid.sum(axis=0), 1)
+        waves = (waves * (is_valid / np.sqrt(power))[:, None]).reshape(-1, n_channels)
+        correlations = np.abs(waves.T @ waves)
+        correlations.flat[:: n_channels + 1] = 0
+        return np.asarray(suspects & (np.maximum.reduce(correlations) < limit))
 
     def _decide(self) -> Bools:
-        segments = list(self._segments)
-        short = _Span(segments[-_SHORT_SEGMENTS:], _SHORT_SEGMENTS)
+        short = self._span(_SHORT_SEGMENTS)
         # Every verdict needs the short span, so that it ends soon after the EEG is back.
         is_level = short.spread < _LEVEL_SPREAD
-        if not is_level.any():
+        if not np.count_nonzero(is_level):
             return is_level
-        long, n_channels = _Span(segments, max(len(segments), _SHORT_SEGMENTS)), len(is_level)
+        n_long, n_channels = max(self._n_segments, _SHORT_SEGMENTS), len(is_level)
+        long, is_small = self._span(n_long), n_channels < _FEWEST_OF_A_CAP
         is_flat = long.spread < _FLAT_SPREAD
-        alone = is_flat & (long.correlation() < _LONG_UNRELATED)
-        is_sudden = is_level & (short.correlation() < _SHORT_UNRELATED)
-        suspects = [alone, long.is_white, is_flat & long.is_quiet]
-        if n_channels < _FEWEST_OF_A_CAP:
-            alone = alone & long.is_white
-            is_sudden &= short.is_white & is_sudden.all()
-        suspects.append(is_sudden)
-        together = [x for x in suspects if 2 * np.count_nonzero(x) > n_channels]
-        is_noise = np.logical_or.reduce([alone & (len(segments) == _LONG_SEGMENTS), *together])
-        return np.asarray(is_noise & is_level)
+        alone = self._is_unrelated(is_flat, n_long, _LONG_UNRELATED)
+        together = [alone, long.is_white(), is_flat & long.is_quiet()] if _is_most(is_flat) else []
+        if is_small:
+            alone = alone & long.is_white()
+        if _is_most(is_level):
+            is_sudden = self._is_unrelated(is_level, _SHORT_SEGMENTS, _SHORT_UNRELATED)
+            if is_small:
+                is_sudden &= short.is_white() & is_sudden.all()
+            together.append(is_sudden)
+        found = [alone & (self._n_segments == _LONG_SEGMENTS), *filter(_is_most, together)]
+        return np.asarray(np.logical_or.reduce(found) & is_level)
+
+
+def _is_most(electrodes: Bools) -> bool:
+    return bool(2 * np.count_nonzero(electrodes) > len(electrodes))
+
+
+@cache
+def _spectrum_matrices() -> tuple[Floats, Floats, Floats]:
+    """From a segment to its cosine and sine terms, with `_SHARED_HZ` first; from their squares to
+    each band's µV²/Hz; and the bias of its log. The last two end with a spare row."""
+    others_hz = [x for x in range(_BAND_EDGES_HZ[0], _BAND_EDGES_HZ[-1]) if x not in _SHARED_HZ]
+    rows_hz = np.repeat([*_SHARED_HZ, *others_hz], 2)
+    turns = np.outer(rows_hz, np.arange(WORKING_RATE_HZ)) / WORKING_RATE_HZ
+    turns[1::2] += 0.25
+    hann = taper("hann", WORKING_RATE_HZ)
+    fourier = np.cos(2 * np.pi * turns) * hann * np.sqrt(2 / (WORKING_RATE_HZ * hann @ hann))
+    n_bins = np.diff(_BAND_EDGES_HZ, append=np.inf)[:, None]
+    in_band = np.digitize(rows_hz, _BAND_EDGES_HZ) - 1 == np.arange(len(n_bins))[:, None]
+    return fourier, in_band / n_bins, _LOG_BIAS / n_bins
 
 
 CONTACT_RANGES = {

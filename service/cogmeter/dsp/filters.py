@@ -47,12 +47,11 @@ class RingBuffer:
 
     def extend(self, rows: Floats) -> None:
         """Appends (n_rows, n_columns), oldest first, and drops the oldest."""
-        rows = rows[-self._capacity :]
+        rows, halves = rows[-self._capacity :], self._rows.reshape(2, self._capacity, -1)
         before_wrap = min(len(rows), self._capacity - self._next)
-        for base in (0, self._capacity):
-            start = base + self._next
-            self._rows[start : start + before_wrap] = rows[:before_wrap]
-            self._rows[base : base + len(rows) - before_wrap] = rows[before_wrap:]
+        halves[:, self._next : self._next + before_wrap] = rows[:before_wrap]
+        if before_wrap < len(rows):
+            halves[:, : len(rows) - before_wrap] = rows[before_wrap:]
         self._next = (self._next + len(rows)) % self._capacity
 
     def newest(self, n_rows: int) -> Floats:

@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from cogmeter.dsp.filters import HOPS_PER_SECOND
 from cogmeter.dsp.preprocessing import Hop
 
@@ -17,7 +19,7 @@ class ReplayBuffer:
     def __init__(self) -> None:
         self.recent: deque[Hop] = deque(maxlen=_RECENT_HOPS)
         self._baseline: deque[Hop] = deque(maxlen=_MOST_BASELINE_HOPS)
-        """The baseline's hops that are too old for `recent`."""
+        """The baseline's hops that are too old for `recent`, in float32 to halve their memory."""
         self._is_contiguous = False
 
     def add(self, hop: Hop) -> None:
@@ -25,9 +27,9 @@ class ReplayBuffer:
         if len(self.recent) == _RECENT_HOPS:
             oldest = self.recent[0]
             if oldest.in_baseline:
-                self._baseline.append(
-                    oldest if self._is_contiguous else replace(oldest, is_first=True)
-                )
+                is_first = oldest.is_first or not self._is_contiguous
+                compact_uv = oldest.samples_uv.astype(np.float32)
+                self._baseline.append(replace(oldest, samples_uv=compact_uv, is_first=is_first))
             self._is_contiguous = oldest.in_baseline
         self.recent.append(hop)
 
@@ -38,6 +40,6 @@ class ReplayBuffer:
 
     def replay(self) -> Iterator[Hop]:
         """The kept hops in order. Each that follows a dropped one is marked `is_first`."""
-        yield from self._baseline
+        yield from (replace(x, samples_uv=x.samples_uv.astype(float)) for x in self._baseline)
         for index, hop in enumerate(self.recent):
             yield hop if index or self._is_contiguous else replace(hop, is_first=True)
