@@ -3,7 +3,7 @@
 The daemon implements `HeadsetControl` in `daemon.worker`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -121,6 +121,45 @@ class ActiveRecording(Protocol):
         """Pieces left out because the disk was too slow."""
 
 
+PageSays = Literal["hold", "begin", "finish", "leave"]
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How long a routine's steps are. All three parts take about 8 minutes."""
+
+    instruction_s: float = 10.0
+    tones: int = 180
+    tone_interval_s: float = 0.9
+    trains: int = 75
+    train_interval_s: float = 1.0
+    train_jitter_s: float = 0.3
+
+
+class RoutineControl(Protocol):
+    """The guided routine, which `daemon.routine` describes."""
+
+    pace: Pace
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """What the carer chose, as it was last read."""
+
+    @property
+    def status(self) -> Message | None:
+        """The routine that is running, or else the last one."""
+
+    async def read_parts(self) -> tuple[str, ...]: ...
+
+    async def choose_parts(self, parts: Sequence[str]) -> None: ...
+
+    async def start_routine(self, person: str | None = None, page: str | None = None) -> None:
+        """Without a `page` to guide it, it waits for one. Rest alone is an ordinary sitting."""
+
+    def hear(self, page: str, says: PageSays, turn: int) -> None:
+        """Take a page's word about the step that `turn` counts, unless another page guides."""
+
+
 class HeadsetControl(Protocol):
     """Call it on the event loop, with or without signal. A refusal is a `UserError`."""
 
@@ -221,11 +260,15 @@ class HeadsetControl(Protocol):
     async def start_sitting(self, person: str | None = None) -> None:
         """Start a sitting of `person`, or else the usual wearer, in place of any in progress.
 
-        It loads `rest` if need be. Subscribers get the result once it is in the history.
+        It loads `rest` if need be. Subscribers get the result once it is in the history. It is
+        refused during a routine.
         """
 
     async def cancel_sitting(self) -> None:
-        """Nothing is stored or published."""
+        """Nothing is stored or published. It stops a routine too, whose finished parts stay."""
+
+    @property
+    def routine(self) -> RoutineControl: ...
 
     def recent_hops(self) -> list[Hop]:
         """The last 11 s of filtered signal with its quality, oldest first."""

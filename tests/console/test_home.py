@@ -232,6 +232,7 @@ def test_the_home_demo_has_a_calm_page_and_a_history_that_its_sitting_continues(
     open_page, history, monkeypatch, capsys
 ):
     monkeypatch.setattr(home_demo, "SITTING_SPEED", 90.0)
+    monkeypatch.setattr(home_demo, "PARTS", ["rest"])
     real_history = history.path.read_bytes()
     with in_background(running_home_demo()):
         banner = wait_for(lambda: capsys.readouterr().out)
@@ -267,7 +268,8 @@ def test_the_home_demo_has_a_calm_page_and_a_history_that_its_sitting_continues(
         carer = open_page(trend_url)
         expect(carer.locator(".finding.lasting")).to_contain_text("towards slower rhythms")
         expect(carer.locator(".notice", has_text="simulated")).to_be_visible()
-        expect(carer.locator(".plot .note")).to_have_count(2 * 6)
+        expect(carer.locator(".plot .note:not(.evoked *)")).to_have_count(2 * 6)
+        expect(carer.locator(".evoked .plot")).to_have_count(3)
         with carer.expect_download() as report:
             carer.get_by_role("button", name="Save the report").click()
         assert "sittings are simulated" in report.value.path().read_text("utf-8")

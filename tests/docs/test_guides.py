@@ -111,6 +111,7 @@ def test_a_home_is_monitored_and_the_real_history_stays_empty(open_page, tmp_pat
 
         page.goto(trend_url)
         expect(page.locator(".finding.lasting")).to_contain_text("towards slower rhythms")
+        expect(page.locator(".evoked .plot")).to_have_count(3)
         page.get_by_label("Note", exact=True).fill("Slept badly")
         press(guide, page, "Add the note")
         expect(page.locator(".plot").first.locator(".note")).to_have_count(3)

@@ -20,6 +20,7 @@ from cogmeter.__main__ import main
 from cogmeter.demo import home, rig
 rig.Player = functools.partial(rig.Player, speed={speed})
 home.SITTING_SPEED *= {speed}
+home.PACE = home.Pace(0, tones=70, tone_interval_s=0.03, trains=10, train_interval_s=0.3)
 main()
 """
 

@@ -16,6 +16,7 @@ The status has these fields. Those of the stream are null while none is attached
 - `person`: whose sitting runs, or else the usual wearer. `sitting_progress`: 0 to 1, or null.
   `sitting_left_out`: why a sitting on this signal will not count. `history_failure`: what is wrong
   with the history's file.
+- `routine_parts`: what the carer chose. `routine`: the running or last one (`daemon/routine.py`).
 - `recording`: null, or its `files`, `seconds`, `failure` and the pieces that a slow disk `dropped`.
   `split` says why its newest file began, if it has several.
   `signal_s` is how much EEG it holds, and `silent_s` the seconds since any was written, or null.
@@ -86,6 +87,8 @@ def status_message(headset: HeadsetControl) -> Message:
         "person": headset.sitting_person,
         "sitting_progress": headset.sitting_progress,
         "sitting_left_out": headset.sitting_left_out,
+        "routine_parts": headset.routine.parts,
+        "routine": headset.routine.status,
         "history_failure": status.history_failure,
         "latest": dict(status.latest),
         "silent_s": round(status.silent_s, 3),

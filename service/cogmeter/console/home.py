@@ -1,4 +1,4 @@
-"""Routes for resting sittings, and for a person's trend, report and export.
+"""Routes for resting sittings and the routine, and for a person's trend, report and export.
 
 `sitters` gives each person's `name`, counts of `sittings`, `summaries` and `held`, `last_sitting`,
 `last_usable`, `ago` and `stale`.
@@ -14,12 +14,12 @@ import asyncio
 from collections.abc import Mapping
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from cogmeter.console.access import read_body
 from cogmeter.console.api import status_message
 from cogmeter.console.history import HasHistory, add_history_routes, history_and_person
-from cogmeter.control import Headsets, headset_of
+from cogmeter.control import Headsets, PageSays, headset_of
 from cogmeter.pages import CONTENT_SECURITY_POLICY
 from cogmeter.people.corrections import describe_sitting
 from cogmeter.people.notes import notes_of
@@ -34,8 +34,22 @@ class _SittingBody(BaseModel):
     person: str | None = None
 
 
+class _RoutineBody(_SittingBody):
+    page: str | None = Field(None, min_length=1, max_length=64)
+
+
+class _PartsBody(BaseModel):
+    parts: list[str] = Field(max_length=8)
+
+
+class _PageBody(BaseModel):
+    page: str = Field(min_length=1, max_length=64)
+    says: PageSays
+    turn: int = 0
+
+
 def add_home_routes(app: web.Application, headsets: Headsets) -> None:
-    """Adds the routes under `sitting`, `sitters` and `trend`, and those of `console.history`."""
+    """Adds the routes under `sitting`, `routine`, `sitters` and `trend`, and the history's."""
     routes = web.RouteTableDef()
 
     @routes.post("/api/headsets/{id}/sitting")
@@ -44,6 +58,30 @@ def add_home_routes(app: web.Application, headsets: Headsets) -> None:
         await headset.start_sitting((await read_body(request, _SittingBody)).person)
         return web.json_response(status_message(headset))
 
+    @routes.post("/api/headsets/{id}/routine")
+    async def start_routine(request: web.Request) -> web.Response:
+        headset, body = headset_of(request, headsets), await read_body(request, _RoutineBody)
+        await headset.routine.start_routine(body.person, body.page)
+        return web.json_response(status_message(headset))
+
+    @routes.get("/api/headsets/{id}/routine/parts")
+    async def parts(request: web.Request) -> web.Response:
+        chosen = await headset_of(request, headsets).routine.read_parts()
+        return web.json_response({"parts": chosen})
+
+    @routes.put("/api/headsets/{id}/routine/parts")
+    async def choose_parts(request: web.Request) -> web.StreamResponse:
+        body = await read_body(request, _PartsBody)
+        await headset_of(request, headsets).routine.choose_parts(body.parts)
+        return await parts(request)
+
+    @routes.post("/api/headsets/{id}/routine/page")
+    async def hear_page(request: web.Request) -> web.Response:
+        body = await read_body(request, _PageBody)
+        headset_of(request, headsets).routine.hear(body.page, body.says, body.turn)
+        return web.json_response({})
+
+    @routes.delete("/api/headsets/{id}/routine")
     @routes.delete("/api/headsets/{id}/sitting")
     async def cancel(request: web.Request) -> web.Response:
         headset = headset_of(request, headsets)

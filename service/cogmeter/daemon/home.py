@@ -18,10 +18,10 @@ from cogmeter.errors import UserError
 from cogmeter.kinds import timing_of
 from cogmeter.models.bundle import load_model
 from cogmeter.people.filing import NOT_A_WEARER, left_out, with_status
-from cogmeter.people.history import History
+from cogmeter.people.history import RUN_KINDS, History
 from cogmeter.people.person import LONGEST_NAME, clean_name, person_id
 from cogmeter.people.scratch import remove_abandoned
-from cogmeter.people.summaries import RunSummary
+from cogmeter.people.summaries import RunSummary, pooled_run
 from cogmeter.people.trend_text import describe_trend
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sinks.home_assistant import TrendSummary
@@ -33,11 +33,21 @@ log = logging.getLogger(__name__)
 RUN_ENDS_AFTER_S = 120.0
 LONGEST_RUN_S = 3600.0
 """Without a limit, a task that never pauses would never reach the history."""
+_MOST_RUN_MESSAGES = 10_000
 RETRY_S = 5.0
 _READ_AGAIN_S = 600.0
 """Some file systems keep times too coarsely to show every change of the history."""
 
 _T = TypeVar("_T")
+
+
+class Wearing(NamedTuple):
+    """Whose a run is, and what it was measured on."""
+
+    person: str
+    device: Message
+    source: str
+    left_out_reason: str | None
 
 
 class _Write(NamedTuple):
@@ -110,14 +120,27 @@ class HistoryWriter:
                 self._unstored.add(sitting_id)
             return self._waiting[sitting_id]
 
-    async def add_summary(self, person: str, run: RunSummary) -> None:
-        """Store the summary of one model's run of markers, unless it is empty."""
-        if fields := run.fields():
-            async with self._lock:
-                await self._write(
-                    lambda: self.history.add_summary(person, run.kind, run.time, fields),
-                    f"An {run.kind.upper()} summary is NOT in the history.",
-                )
+    async def add_run(self, wearing: Wearing, messages: Sequence[Message]) -> Message:
+        """Store one model's run of markers: as a sitting if its kind has a trend, else a summary.
+
+        Returns the run's `state` and `reason`, and its `history_status` if it is a stored sitting.
+        """
+        kind, (person, device, source, reason) = messages[0]["kind"], wearing
+        kept = dict(pooled_run(messages))
+
+        def store() -> None:
+            if kind in RUN_KINDS:
+                kept.update(self.history.add_run(person, messages, device, source, reason))
+                return
+            summary = RunSummary(kind)
+            for message in messages:
+                summary.add(message)
+            if fields := summary.fields():
+                self.history.add_summary(person, kind, summary.time, fields)
+
+        async with self._lock:
+            await self._write(store, f"A run of {kind} is NOT in the history.")
+        return kept
 
     async def undelivered(self) -> list[Message]:
         async with self._lock:
@@ -204,38 +227,43 @@ class HistoryWriter:
 
 
 class _Run(NamedTuple):
-    summary: RunSummary
+    wearing: Wearing
+    messages: list[Message]
     deadline_s: float
     timer: asyncio.TimerHandle
 
 
-class RunSummaries(Sink):
+class Runs(Sink):
     """Divides the estimates that follow markers into runs, which end at a long pause.
 
-    `on_run_end` is called on the event loop. `counts` says whether the present signal belongs in
-    the history.
+    `on_run_end` is called on the event loop. A replay's runs are ignored, and so are those that a
+    routine stores itself.
     """
 
     name = "summaries"
 
     def __init__(
-        self, on_run_end: Callable[[RunSummary], None], counts: Callable[[], bool]
+        self, sittings: "Sittings", on_run_end: Callable[[Wearing, Sequence[Message]], None]
     ) -> None:
-        self._on_run_end, self._counts = on_run_end, counts
+        self._sittings, self._on_run_end = sittings, on_run_end
         self._runs: dict[tuple[str, str], _Run] = {}
 
     def publish(self, message: Message) -> None:
-        if timing_of(message) != "marker" or not self._counts():
+        if timing_of(message) not in ("marker", "run") or self._sittings.left_out_reason:
+            return
+        if self._sittings.guided_person and message["kind"] in RUN_KINDS:
             return
         loop = asyncio.get_running_loop()
         key = message["kind"], message["model"]
         if run := self._runs.get(key):
             run.timer.cancel()
-        summary = run.summary if run else RunSummary(message["kind"])
+        wearing, messages = (run.wearing, run.messages) if run else (self._sittings.wearing(), [])
         deadline_s = run.deadline_s if run else loop.time() + LONGEST_RUN_S
         timer = loop.call_at(min(deadline_s, loop.time() + RUN_ENDS_AFTER_S), self._end, key)
-        self._runs[key] = _Run(summary, deadline_s, timer)
-        summary.add(message)
+        self._runs[key] = _Run(wearing, messages, deadline_s, timer)
+        messages.append(message)
+        if timing_of(message) == "run" or len(messages) == _MOST_RUN_MESSAGES:
+            self._end(key)
 
     async def stop(self) -> None:
         for key in list(self._runs):
@@ -244,7 +272,8 @@ class RunSummaries(Sink):
     def _end(self, key: tuple[str, str]) -> None:
         run = self._runs.pop(key)
         run.timer.cancel()
-        self._on_run_end(run.summary)
+        if any(x["state"] == "ok" for x in run.messages):
+            self._on_run_end(run.wearing, run.messages)
 
 
 class Sittings:
@@ -257,7 +286,13 @@ class Sittings:
         self.usual_person = headset.settings.person or headset.id[:LONGEST_NAME]
         self.person = self.usual_person
         """A visitor is named for one sitting, so that the next is not filed under them."""
+        self.guided_person: str | None = None
+        """Whose routine is running."""
+        self.may_start_unasked = True
+        """If not, one that starts by itself is never shown, and is dropped."""
         self._headset = headset
+        self._is_wanted = False
+        """Whether a sitting was asked for, or began while it was allowed to."""
         self._replaced_wearer: tuple[str | None, str] | None = None
         """The wearer before a sitting that names its person, and that person."""
         self._source: str | None = None
@@ -266,7 +301,8 @@ class Sittings:
 
     @property
     def progress(self) -> float | None:
-        return self._headset.pipeline.sitting_progress
+        is_shown = self._is_wanted or self.may_start_unasked
+        return self._headset.pipeline.sitting_progress if is_shown else None
 
     @property
     def source(self) -> str:
@@ -278,11 +314,32 @@ class Sittings:
         """Why that sitting will not count, if it will not."""
         return None if self._headset.settings.count_replays else NOT_A_WEARER.get(self.source)
 
+    def wearing(self) -> Wearing:
+        with self._headset.pipeline as pipeline:
+            info = pipeline.info
+        device = {
+            "profile": info and info.device,
+            "electrodes": list(info.channels if info else ()),
+        }
+        return Wearing(self.guided_person or self.person, device, self.source, self.left_out_reason)
+
+    def require_signal(self) -> None:
+        if self._headset.info is None:
+            raise UserError(
+                "A sitting needs signal, and no EEG stream is attached. Switch the headset "
+                "on and put it on, then start again."
+            )
+
     def follow(self) -> None:
         """Notes a running sitting's source, and logs whose it is once it has begun."""
-        if self.progress is None:
+        if self._headset.pipeline.sitting_progress is None:
             return
-        has_begun = self._source is not None
+        if not (self._is_wanted or self.may_start_unasked):
+            if not self._lock.locked():  # Or else it may be the one that is being asked for.
+                with self._headset.pipeline as pipeline:
+                    pipeline.cancel_sitting()
+            return
+        has_begun, self._is_wanted = self._source is not None, True
         if self._source not in NOT_A_WEARER:  # Any replayed part spoils the whole.
             self._source = self._headset.stream_status.source or "amplifier"
         if not has_begun:
@@ -300,11 +357,7 @@ class Sittings:
         """
         name = self.usual_person if person is None else clean_name(person)
         async with self._lock:
-            if self._headset.info is None:
-                raise UserError(
-                    "A sitting needs signal, and no EEG stream is attached. Switch the headset "
-                    "on and put it on, then start again."
-                )
+            self.require_signal()
             pipeline = self._headset.pipeline
             has_model = has_sitting_model(pipeline.models)
             added = [] if has_model else [await asyncio.to_thread(load_model, "rest")]
@@ -319,7 +372,7 @@ class Sittings:
                     pipeline.set_person(name)
 
             await pipeline.change(begin)
-            self.person, self._source = name, None
+            self.person, self._source, self._is_wanted = name, None, True
             self.follow()
 
     async def cancel(self) -> None:
@@ -331,6 +384,7 @@ class Sittings:
     def finish(self) -> str:
         """Whose sitting has just ended."""
         person, self.person, self._source = self.person, self.usual_person, None
+        self._is_wanted = False
         self._restore_wearer()
         return person
 
@@ -399,10 +453,8 @@ class Home(Sink):
         self.writer = HistoryWriter(history, headset.id)
         self.wearer = UsualWearer(self.sittings, self.writer)
         self.delivery = Delivery(self.writer, headset.settings.topic_root)
-        self.summaries = RunSummaries(
-            self._store_summary, lambda: not self.sittings.left_out_reason
-        )
-        self._writes: set[asyncio.Task[None]] = set()
+        self.summaries = Runs(self.sittings, self._store_run)
+        self._writes: set[asyncio.Task[object]] = set()
 
     async def start(self) -> None:
         await asyncio.to_thread(remove_abandoned, self.writer.history.path.parent)
@@ -436,10 +488,10 @@ class Home(Sink):
         await asyncio.gather(*self._writes)
         await self.writer.close()
 
-    def _store_summary(self, run: RunSummary) -> None:
-        self._start_write(self.writer.add_summary(self.sittings.usual_person, run))
+    def _store_run(self, wearing: Wearing, messages: Sequence[Message]) -> None:
+        self._start_write(self.writer.add_run(wearing, messages))
 
-    def _start_write(self, write: Coroutine[Any, Any, None]) -> None:
+    def _start_write(self, write: Coroutine[Any, Any, object]) -> None:
         task = asyncio.create_task(write)
         self._writes.add(task)
         task.add_done_callback(self._writes.discard)

@@ -14,6 +14,7 @@ from cogmeter.control import HeadsetControl, HeadsetStatus
 from cogmeter.daemon.headset import Headset
 from cogmeter.daemon.home import Home
 from cogmeter.daemon.recordings import Recordings
+from cogmeter.daemon.routine import Routine
 from cogmeter.daemon.settings import Settings
 from cogmeter.eeg import Marker, Message, SignalInfo
 from cogmeter.folders import data_dir
@@ -77,7 +78,7 @@ class Outputs:
         self.has_console = daemon.console_url is not None
         self.recordings = Recordings(headset, daemon.settings.record or data_dir() / "recordings")
         headset.journal.keeps_lead_in = self.has_console or recorder is not None
-        self.broadcast = Broadcast()
+        self.broadcast, self.routine = Broadcast(), Routine(headset, home)
         self.label, self.feature_options = headset.label, headset.feature_options
         self._headset, self.demand = headset, headset.demand
         sinks = [sink for build in SINKS if (sink := build(self)) is not None]
@@ -93,7 +94,7 @@ class Outputs:
         # They stop in reverse order, so what the history stores last still reaches the others,
         # and the connection outlasts its handlers.
         markers = MarkerMessages(self.id, [self._mqtt, self.broadcast])
-        self._sinks = [self._mqtt, markers, *sinks, home, home.summaries]
+        self._sinks = [self._mqtt, markers, *sinks, home, home.summaries, self.routine]
         self._latest: dict[str, Message] = {}
         self._estimates: Counter[tuple[str, str]] = Counter()
         self._published_s = time.monotonic()
@@ -190,9 +191,7 @@ SINKS: list[Callable[[Outputs], Sink | None]] = [
     _history_sharing,
     lambda x: x.demand.topic if x.demand else None,
     lambda x: (
-        Commands(x.settings.topic_root, x.home.sittings, x.label)
-        if x.settings.takes_commands
-        else None
+        Commands(x.settings.topic_root, x.routine, x.label) if x.settings.takes_commands else None
     ),
     lambda x: (
         HomeAssistant(

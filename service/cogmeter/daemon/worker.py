@@ -43,6 +43,7 @@ class Control:
         self._headset = headset
         self._outputs = outputs
         self._sittings = outputs.home.sittings
+        self.routine = outputs.routine
         self.history = outputs.home.writer.history
 
     @property
@@ -140,7 +141,7 @@ class Control:
 
     @property
     def sitting_person(self) -> str:
-        return self._sittings.person
+        return self._sittings.guided_person or self._sittings.person
 
     @property
     def sitting_progress(self) -> float | None:
@@ -151,10 +152,10 @@ class Control:
         return self._sittings.left_out_reason
 
     async def start_sitting(self, person: str | None = None) -> None:
-        await self._sittings.start(person)
+        await self.routine.start_sitting(person)
 
     async def cancel_sitting(self) -> None:
-        await self._sittings.cancel()
+        await self.routine.cancel()
 
     def recent_hops(self) -> list[Hop]:
         return self._headset.pipeline.recent_hops()

@@ -145,7 +145,7 @@ async def run_home_demo(
     origins: Sequence[str] = (),
     mqtt_websocket: str | None = None,
 ) -> None:
-    """Plays a resting wearer into a daemon whose history has months of simulated sittings.
+    """Plays a home wearer into a daemon whose history has months of simulated sittings.
 
     It runs for `seconds`, or until cancelled. The other arguments are as in `run_demo`.
     """
@@ -171,11 +171,17 @@ async def run_home_demo(
         )
         stack.enter_context(player)
         daemon = await _start_daemon(stack, settings, mqtt)
+        control, wearer = daemon.controls[HEADSET_ID], home.HomeWearer()
+        control.routine.pace = home.PACE
+        await control.routine.choose_parts(home.PARTS)
         print(_home_banner(daemon), flush=True)
-        control = daemon.controls[HEADSET_ID]
-        chunks = partial(home.resting_chunks, lambda: control.sitting_progress is not None)
+        chunks = partial(wearer.chunks, lambda: control.sitting_progress is not None)
         amplifier = Amplifier("simulated", "simulated, not a person", INFO, chunks)
-        await _until_one_ends(daemon.wait(), _play(player, amplifier, seconds, daemon))
+        await _until_one_ends(
+            daemon.wait(),
+            _play(player, amplifier, seconds, daemon),
+            _forward_stimuli(player, wearer),
+        )
 
 
 async def _until_one_ends(*work: Coroutine[Any, Any, None]) -> None:
@@ -241,7 +247,7 @@ async def _subscribe(broker: BrokerAddress, on_estimate: Callable[[Message], Non
         await asyncio.sleep(_RETRY_S)
 
 
-async def _forward_stimuli(player: Player, wearer: DemoWearer) -> None:
+async def _forward_stimuli(player: Player, wearer: DemoWearer | home.HomeWearer) -> None:
     def forward() -> None:
         for stamp_s, text in read_markers(_STIMULI, player.stop):
             if player.started_s is not None:
@@ -307,8 +313,8 @@ def _home_banner(daemon: Daemon) -> str:
         f"Trend      {daemon.http}/#/trend/{HEADSET_ID}  (for the carer)\n"
         f"Broker     {daemon.broker}\n"
         "The wearer and all past sittings are simulated. They say nothing about accuracy.\n"
-        f"A sitting takes three minutes, but here it is played {home.SITTING_SPEED:g} times as "
-        "fast.\n"
+        f"The routine takes eight minutes. Here the rest is played {home.SITTING_SPEED:g} times as "
+        "fast, and there are fewer sounds.\n"
         "Ctrl-C ends the demo and deletes its history. Your own data is not touched.\n"
     )
 

@@ -96,7 +96,7 @@ class SimulatedWearer:
             self._components.append(gated(diffuse, {"drowsy": 1.0}))
         if mains_uv > 0:
             self._components.append(_Mains(len(channels), mains, mains_uv, mains_hz))
-        self._evoked = _EvokedResponses(channels, evoked, self._load_at, responses or Responses())
+        self._evoked = EvokedResponses(channels, evoked, self._load_at, responses or Responses())
         self._samples_made = 0
         self._smoothed_load = self._load_at(0.0)
         self._unread: Floats = np.empty((0, len(channels)))
@@ -284,7 +284,7 @@ class _Stimulus(NamedTuple):
     p300_delay_s: float
 
 
-class _EvokedResponses:
+class EvokedResponses:
     """The sum of the responses to the stimuli so far. One thread may add while another renders."""
 
     def __init__(

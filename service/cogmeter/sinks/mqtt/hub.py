@@ -25,11 +25,11 @@ LOOK_AGAIN_S = 60.0
 """An outbox that could not be read may be readable later."""
 
 
-START, CANCEL = "start_sitting", "cancel_sitting"
+START, ROUTINE, CANCEL = "start_sitting", "start_routine", "cancel_sitting"
 _LONGEST_BYTES = 1024
 _MOST_WAITING = 8
 _REMEDY = (
-    f'Send {START}, {CANCEL}, {{"command": "{START}", "person": "NAME"}}, or '
+    f'Send {START}, {ROUTINE}, {CANCEL}, {{"command": "{START}", "person": "NAME"}}, or '
     f"{LABEL_PREFIX} and then {LABEL_CHOICES}."
 )
 
@@ -46,9 +46,11 @@ class _Reply(NamedTuple):
 
 
 class SittingControl(Protocol):
-    """Starts and cancels sittings. A refusal is a `UserError`."""
+    """Starts and cancels sittings and routines. A refusal is a `UserError`."""
 
-    async def start(self, person: str | None = None) -> None: ...
+    async def start_sitting(self, person: str | None = None) -> None: ...
+
+    async def start_routine(self, person: str | None = None) -> None: ...
 
     async def cancel(self) -> None: ...
 
@@ -77,10 +79,10 @@ def parse_command(payload: bytes) -> Command:
         name = LABEL_PREFIX + read_label(fields.pop("label"), fields.pop("last_s", None))
     elif isinstance(name, str) and name.startswith(LABEL_PREFIX):
         name = LABEL_PREFIX + read_label(name.removeprefix(LABEL_PREFIX))
-    elif name not in (START, CANCEL):
+    elif name not in (START, ROUTINE, CANCEL):
         raise UserError(f"It names no known command. {_REMEDY}")
     # A misspelt `person` would file the sitting under someone else.
-    if fields or not (person is None or (name == START and isinstance(person, str))):
+    if fields or not (person is None or (name in (START, ROUTINE) and isinstance(person, str))):
         raise UserError(f"It has a field that {name} does not take. {_REMEDY}")
     return Command(name, person)
 
@@ -143,7 +145,9 @@ class Commands(MqttHandler):
     async def _run(self, command: Command) -> _Reply:
         try:
             if command.name == START:
-                await self._sittings.start(command.person)
+                await self._sittings.start_sitting(command.person)
+            elif command.name == ROUTINE:
+                await self._sittings.start_routine(command.person)
             else:
                 await self._sittings.cancel()
         except UserError as error:

@@ -1,7 +1,7 @@
 // Tells somebody whose eyes are closed that a sitting is over.
 
 // Low notes, as age takes the high ones first. Rising when it worked, falling when it did not.
-const TUNES_HZ = { done: [523, 659, 784], failed: [494, 370] };
+const TUNES_HZ = { done: [523, 659, 784], failed: [494, 370], look: [659] };
 const NOTE_APART_S = 0.35;
 const NOTE_S = 1.4;
 const REPEAT_S = 2.5;
@@ -20,12 +20,13 @@ export class Chime {
     this.#audio.resume().catch(() => {});
   }
 
-  /** `tune` is "done" or "failed". */
+  /** `tune` is "done", "failed" or "look". Returns the seconds until it has faded. */
   play(tune, times = 1) {
     const nowS = this.#audio.currentTime + 0.05;
     for (let round = 0; round < times; round++) {
       TUNES_HZ[tune].forEach((hz, index) => this.#note(hz, nowS + round * REPEAT_S + index * NOTE_APART_S));
     }
+    return (times - 1) * REPEAT_S + TUNES_HZ[tune].length * NOTE_APART_S;
   }
 
   close() {

@@ -47,6 +47,16 @@ export function oddballPlan(settings = {}, random = Math.random) {
   return plan;
 }
 
+/** The routine's oddball: high tones among low ones, in one block. */
+export function tonePlan({ tones, intervalS, leadS }, random = Math.random) {
+  const targets = targetPositions(tones, random);
+  const plan = Array.from({ length: tones }, (_, index) => ({
+    atS: leadS + index * intervalS,
+    ...(targets.has(index) ? { sound: "tone/high", marker: "target" } : { sound: "tone/low", marker: "standard" }),
+  }));
+  return [...plan, { atS: plan.at(-1).atS + TAIL_S }];
+}
+
 /** The pauses vary, so that mains hum cannot keep its phase from one train to the next. */
 export function clickPlan(settings = {}, random = Math.random) {
   const { trains, intervalS, jitterS, leadS } = { ...CLICKS, ...settings };

@@ -3,6 +3,9 @@
 const BURST_S = 0.15;
 const RAMP_S = 0.005;
 const BURST_PEAK = 0.7;
+// An octave apart, and low, as age takes the high notes first.
+const TONES_HZ = { low: 500, high: 1000 };
+const TONE_S = 0.1;
 const CLICK_S = 0.0015;
 const CLICKS = 20;
 const CLICK_RATE_HZ = 40;
@@ -26,15 +29,17 @@ function stereo(sampleRate, length) {
   return new AudioBuffer({ numberOfChannels: 2, length, sampleRate });
 }
 
+function ramp(index, length, rateHz) {
+  const rise = Math.min(1, Math.min(index, length - 1 - index) / (RAMP_S * rateHz));
+  return Math.sin((rise * Math.PI) / 2) ** 2;
+}
+
 /** A burst of noise from "left", "centre" or "right". Only its place tells a target apart. */
 export function burst(rateHz, condition, place) {
   const { leadS, louderDb } = place === "centre" ? { leadS: 0, louderDb: 0 } : CUES[condition];
   const length = Math.round(BURST_S * rateHz);
   const lag = Math.round(leadS * rateHz);
-  const shaped = noise(length).map((value, index) => {
-    const rise = Math.min(1, Math.min(index, length - 1 - index) / (RAMP_S * rateHz));
-    return BURST_PEAK * value * Math.sin((rise * Math.PI) / 2) ** 2;
-  });
+  const shaped = noise(length).map((value, index) => BURST_PEAK * value * ramp(index, length, rateHz));
   // The two ears' power adds up to the same at every place, so loudness is no cue.
   const ratio = 10 ** (-louderDb / 20);
   const gain = 1 / Math.hypot(1, ratio);
@@ -42,6 +47,16 @@ export function burst(rateHz, condition, place) {
   const buffer = stereo(rateHz, length + lag);
   buffer.copyToChannel(shaped.map((value) => value * gain), near);
   buffer.copyToChannel(shaped.map((value) => value * gain * ratio), 1 - near, lag);
+  return buffer;
+}
+
+/** The same in both ears, so that it needs neither two good ears nor earphones the right way round. */
+export function tone(rateHz, pitch) {
+  const length = Math.round(TONE_S * rateHz);
+  const samples = Float32Array.from({ length }, (_, index) =>
+    BURST_PEAK * ramp(index, length, rateHz) * Math.sin((2 * Math.PI * TONES_HZ[pitch] * index) / rateHz));
+  const buffer = stereo(rateHz, length);
+  for (const ear of [0, 1]) buffer.copyToChannel(samples, ear);
   return buffer;
 }
 
@@ -56,7 +71,8 @@ export function clickTrain(rateHz) {
   return buffer;
 }
 
-/** The buffer for a plan's `sound`: "clicks", or a condition and a place as in "hard/left". */
+/** The buffer for a plan's `sound`: "clicks", "tone/high", or a condition and a place as in "hard/left". */
 export function synthesise(rateHz, sound) {
+  if (sound.startsWith("tone/")) return tone(rateHz, sound.split("/")[1]);
   return sound === "clicks" ? clickTrain(rateHz) : burst(rateHz, ...sound.split("/"));
 }

@@ -16,7 +16,7 @@ export function ignoreRepeatedPresses() {
 
   /** @param {Event} event */
   function drop(event) {
-    if (!(event.target instanceof Element && event.target.closest(".button:not([data-repeats])"))) return;
+    if (!(event.target instanceof Element && event.target.closest(".button:is([data-new], :not([data-repeats]))"))) return;
     event.preventDefault();
     event.stopPropagation();
   }

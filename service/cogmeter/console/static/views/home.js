@@ -1,8 +1,11 @@
 // One calm page for somebody at home. It shows nothing about their brain, and nothing of the trend.
+import { speak } from "../audio/voice.js";
 import { button, notice, say } from "../lib/components.js";
 import { el, loadStyle, setText } from "../lib/dom.js";
 import { isSamePerson } from "../lib/person.js";
 import { followSittings } from "./sitting/follow.js";
+import { INSTRUCTIONS } from "./sitting/guide.js";
+import { minutesOf } from "./sitting/routine.js";
 import {
   NO_SIGNAL_ADVICE, doneScreen, failedScreen, heading, nameOf, qualityNow, runningScreen, scene, steps, uncountedWarning,
 } from "./sitting/screens.js";
@@ -15,6 +18,7 @@ const POOR_FOR_MS = 3000;
 const DAY_MS = 86400000;
 const HEADSET_OFF = "The headset is off. Switch it on and put it on.";
 const LOST = "This page cannot reach the computer. Check that the computer is on. If this message stays, ask for help.";
+const ROUTINE_STEPS = ["Put on the headset and the earphones.", "Sit comfortably, and press Start.", "Follow the instructions, one at a time."];
 const SOURCES = { simulated: "This is a demonstration. The signal is simulated.", replay: "This is a replay of a recording." };
 
 /** Returns a function that gives what is wrong, as [text, tone], or nothing. */
@@ -82,29 +86,40 @@ export function mount(root, context) {
     showOrigin();
   }
 
-  function ready({ person: usual }, { again, start }) {
+  function ready({ person: usual }, { again, startRoutine }) {
     const person = context.person() ?? undefined;
     const [name, signal, uncounted] = [nameOf(person ?? usual), notice(""), notice("")];
     // Not `disabled`, which would hide it from the keyboard and from a screen reader.
-    const go = button("Start", () => go.ariaDisabled === "true" || start(person), "primary");
+    const go = button("Start", () => go.ariaDisabled === "true" || startRoutine(person), "primary");
     const change = person && !isSamePerson(person, usual) && el("div", { class: "row minor" }, button(["Change to ", nameOf(usual)], () => again(usual)));
     setText(last, "");
     readHistory();
+    const [how, length] = [el("div"), el("p")];
+    let parts = null;
     function update(status) {
       const found = trouble();
+      if (parts !== (parts = String(status.routine_parts))) {
+        how.replaceChildren(steps(parts === "rest" ? undefined : ROUTINE_STEPS));
+        setText(length, `It takes about ${parts === "rest" ? "three" : minutesOf(status.routine_parts)} minutes.`);
+      }
       setText(name, person ?? status.person);
       say(signal, ...(found ?? ["The headset is ready.", "good"]));
       say(uncounted, uncountedWarning(status), "info");
       go.ariaDisabled = String([LOST, HEADSET_OFF].includes(found?.[0]));
     }
-    const node = scene("", heading("Sitting for ", name), steps(), el("p", {}, "It takes about three minutes."),
+    const node = scene("", heading("Sitting for ", name), how, length,
       el("div", { class: "stack" }, signal, uncounted, go, change), last);
     return { node, update };
   }
 
   const screens = {
     ready,
-    running: (status, actions) => runningScreen(status, actions, trouble),
+    running(status, actions) {
+      if (!actions.chime.isBlocked) speak(`${INSTRUCTIONS.rest.title}. ${INSTRUCTIONS.rest.words}`);
+      return runningScreen(status, actions, trouble);
+    },
+    trouble,
+    guides: true,
     ended,
     unkept: () => "Sittings cannot be saved at the moment. Please ask for help.",
   };

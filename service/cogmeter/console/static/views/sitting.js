@@ -4,6 +4,7 @@ import { el, sentence } from "../lib/dom.js";
 import { isSamePerson, personChoice } from "../lib/person.js";
 import { oneAtATime } from "../lib/presses.js";
 import { followSittings } from "./sitting/follow.js";
+import { routineChoice } from "./sitting/routine.js";
 import {
   NO_SIGNAL_ADVICE, doneScreen, failedScreen, heading, nameOf, qualityNow, runningScreen, scene, steps, uncountedWarning, whose,
 } from "./sitting/screens.js";
@@ -80,13 +81,14 @@ export function mount(root, context) {
       return runningScreen(status, actions, () => trouble(context.messages));
     },
     ended,
+    trouble: () => trouble(context.messages),
     unkept: (failure) => `Sittings may not be saved. ${failure}`,
   };
   function toHome(event) {
     event.preventDefault();
     context.navigate("home");
   }
-  return followSittings(root, context, screens,
+  return followSittings(root, context, screens, routineChoice(context),
     el("p", { class: "caveat muted" }, "This is a research indicator and not a diagnosis."),
     el("p", { class: "caveat" }, el("a", { href: `#/home/${context.headsetId}`, onclick: toHome }, "Open the home view"), ", a simpler page for the wearer."));
 }

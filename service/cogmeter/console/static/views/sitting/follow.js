@@ -1,8 +1,11 @@
-// Follows a sitting, for the Sitting view and the home view. The daemon runs it, whoever started it.
+// Follows a sitting or a routine, for the Sitting view and the home view. The daemon runs it, whoever started it.
 import { Chime } from "../../audio/chime.js";
+import { speak } from "../../audio/voice.js";
 import { notice, say } from "../../lib/components.js";
 import { el, loadStyle } from "../../lib/dom.js";
 import { sayFailure } from "../../lib/failures.js";
+import { Guide } from "./guide.js";
+import { isWhole, routineEnded, routineScreen } from "./routine.js";
 
 await loadStyle(new URL("../sitting.css", import.meta.url));
 
@@ -18,7 +21,8 @@ const LOST = "The connection to cogmeter was lost.";
 /**
  * Returns the view's `unmount`. `screens` has `ready(status, actions)`, `running(status, actions)` and
  * `ended(result, actions)`, which each give `{ node, update(status)? }`, and `unkept(failure)`, which
- * gives the words for a history that cannot be written. `notes` stand under the screen.
+ * gives the words for a history that cannot be written. `trouble()` says what is wrong with the signal,
+ * and with `guides` the page leads routines. `notes` stand under the screen.
  */
 export function followSittings(root, context, screens, ...notes) {
   const { api, messages, path } = context;
@@ -32,12 +36,23 @@ export function followSittings(root, context, screens, ...notes) {
   let isMounted = true;
   const ownPerson = context.person();
 
+  const guide = screens.guides ? new Guide(context, chime, () => shown.update?.(status)) : null;
+  const isRunning = () => ["running", "routine"].includes(shown.name);
+
   const actions = {
     context,
     chime,
+    guide,
+    startRoutine: (person) => command(() => {
+      if (String(status.routine_parts) !== "rest") guide.prepare();
+      return api.post(`${path}/routine`, { person, page: guide.page });
+    }),
     start: (person) => command(() => api.post(`${path}/sitting`, { person })),
     cancel: () => command(async () => {
+      const isRoutine = shown.name === "routine";
+      guide?.hush();
       const answer = await api.delete(`${path}/sitting`);
+      if (isRoutine) return answer;
       show("ready", screens.ready(answer, actions));
       // The wearer may have closed their eyes already.
       say(stopped, "The sitting was cancelled. You can open your eyes.", "info");
@@ -75,14 +90,20 @@ export function followSittings(root, context, screens, ...notes) {
     body.replaceChildren(screen.node);
     body.querySelector("h1").focus({ preventScroll: true });
     shown.update?.(status);
-    keepAwake(name === "running");
+    keepAwake(isRunning());
   }
 
   function end(result) {
-    const wasRunning = shown.name === "running";
-    show("ended", screens.ended(result, actions));
+    const wasRunning = isRunning();
+    guide?.silence();
+    show("ended", result.parts ? routineEnded(result, actions) : screens.ended(result, actions));
     resultTimer = setTimeout(actions.reset, RESULT_SHOWN_MS);
-    if (wasRunning && !chime.isBlocked) chime.play(result.state === "ok" ? "done" : "failed", 2);
+    if (!wasRunning || chime.isBlocked) return;
+    const isGood = result.parts ? isWhole(result) : result.state === "ok";
+    const words = shown.words ?? `${isGood ? "All done" : "This sitting did not work"}. You can open your eyes.`;
+    const ended = shown;
+    const ringS = chime.play(isGood ? "done" : "failed", 2);
+    if (guide) setTimeout(() => isMounted && shown === ended && speak(words), 1000 * ringS);
   }
 
   function follow(next) {
@@ -93,7 +114,16 @@ export function followSittings(root, context, screens, ...notes) {
     const isNew = !isFirst && result && result.sitting_id !== resultId;
     [status, resultId] = [next, result?.sitting_id];
     say(unkept, status.history_failure && screens.unkept(status.history_failure), "bad");
-    if (status.sitting_progress !== null) {
+    const { routine } = status;
+    guide?.follow(routine);
+    if (routine && routine.step !== "over") {
+      sitter = routine.person;
+      if (shown.id !== routine.id) show("routine", { id: routine.id, ...routineScreen(status, actions, screens.trouble) });
+    } else if (shown.name === "routine" && status.sitting_progress === null) {
+      if (routine?.id !== shown.id) end({ reason: STOPPED, person: sitter });
+      else if (routine.has_begun) end(routine);
+      else actions.reset();
+    } else if (status.sitting_progress !== null) {
       [runningS, sitter] = [status.t, status.person];
       if (shown.name !== "running") show("running", screens.running(status, actions));
     } else if (isNew) end(result);
@@ -116,13 +146,18 @@ export function followSittings(root, context, screens, ...notes) {
     newestS = runningS = -Infinity;
   });
   messages.on("close", () => {
-    lostTimer ??= setTimeout(() => shown.name === "running" && end({ reason: LOST, person: sitter }), LOST_MS);
+    lostTimer ??= setTimeout(() => isRunning() && end({ reason: LOST, person: sitter }), LOST_MS);
     shown.update?.(status);
   });
   for (const type of ["click", "keydown"]) root.addEventListener(type, () => chime.unblock(), true);
 
+  const leave = () => guide?.leave();
+  addEventListener("pagehide", leave);
+
   return () => {
     isMounted = false;
+    removeEventListener("pagehide", leave);
+    guide?.close();
     clearTimeout(lostTimer);
     clearTimeout(resultTimer);
     keepAwake(false);

@@ -9,10 +9,8 @@ export const scene = (tone, ...children) => el("section", { class: `card scene $
 export const nameOf = (person) => el("bdi", {}, person);
 export const whose = (person) => el("p", { class: "whose" }, "Sitting for ", el("strong", {}, nameOf(person)));
 
-export const steps = () => el("ol", {},
-  el("li", {}, "Put the headset on and sit comfortably."),
-  el("li", {}, "Press Start and close your eyes."),
-  el("li", {}, "Stay still and awake until the chime."));
+const REST_STEPS = ["Put the headset on and sit comfortably.", "Press Start and close your eyes.", "Stay still and awake until the chime."];
+export const steps = (texts = REST_STEPS) => el("ol", {}, texts.map((text) => el("li", {}, text)));
 
 /** The newest `quality` message, or null if it is out of date. */
 export const qualityNow = (messages) =>
