@@ -134,3 +134,26 @@ def test_a_coordinator_goes_from_the_list_to_a_trend_and_its_report(study, open_
     study.broker.process.kill()
     expect(page.locator("#link")).to_contain_text("not connected to its broker")
     expect(page.locator(".badge.good")).to_have_count(0)
+
+
+@pytest.mark.full
+def test_a_coordinator_asks_for_the_routine_and_removes_a_home(study, open_page):  # noqa: F811
+    page = open_page(study.url)
+    page.get_by_role("searchbox").fill("bo")
+    expect(page.locator(".homes h3")).to_have_text(["ash"])
+    page.get_by_role("link", name="Bo").click()
+    expect(page.locator("h1")).to_have_text("Bo")
+    dialog = page.get_by_role("dialog")
+    for answer in ("The home has accepted", "A routine is running"):
+        page.get_by_role("button", name="Ask for the routine…").press("Enter")
+        dialog.get_by_role("button", name="Ask for the routine").press("Enter")
+        expect(page.get_by_text(answer)).to_be_visible()
+    assert study.wearer.n_asked == 2
+    page.keyboard.press("Escape")
+
+    page.go_back()
+    page.get_by_role("link", name="away").press("Enter")
+    expect(page.get_by_text("since the time of the copy is not shown")).to_be_visible()
+    page.get_by_role("button", name="Remove the copy…").press("Enter")
+    dialog.get_by_role("button", name="Remove the copy").press("Enter")
+    expect(page.locator(".homes h3")).to_have_count(5)

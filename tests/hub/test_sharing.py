@@ -27,6 +27,7 @@ from cogmeter.review.playback import PlaybackOptions
 from cogmeter.sinks.mqtt.address import parse_broker
 from cogmeter.sinks.mqtt.publisher import MqttSink
 from cogmeter.sinks.mqtt.sharing import ASK_FOR_INDEX, HistorySharing
+from support.console import ask, in_background, running_console
 from support.home import rest_message, send
 from support.hub import contents, entry, history_of, hub_at, sharing, until_equal
 from support.lsl import simulated_recording
@@ -285,6 +286,21 @@ def test_a_home_that_is_its_own_hub_is_exported_once(broker):
 
     asyncio.run(scenario())
     assert [x["home"] for x in exported("--all")] == ["den"]
+
+
+def test_a_daemon_shares_its_choice_of_routine_and_can_be_asked_for_it(broker):
+    settings = {"id": "den", "mqtt": broker.url, "share_history": True, "mqtt_commands": True}
+    with (
+        running_console("absent", lsl_out=False, **settings) as console,
+        in_background(hub_at(broker.url)) as (hub, run),
+    ):
+        parts = {"parts": ["rest", "oddball", "assr"]}
+        assert ask(console.daemon.http, "PUT", f"{console.path}/routine/parts", parts).json == parts
+        run(until_equal("den", History()))
+        assert contents(Copy("den").history)["settings"]
+        run(hub.homes["den"].command("start_routine"))
+        with pytest.raises(UserError, match="den refused"):
+            run(hub.homes["den"].command("start_routine"))
 
 
 def test_a_damaged_copy_is_named_and_comes_back_once_removed(tmp_path, broker):
