@@ -9,6 +9,7 @@ contenders with --together: they then run at once, each on a stream of its own, 
 between the others'.
 
   cogmeter          `cogmeter run` as it comes: console, LSL outlets, quality checks, blink removal
+  cogmeter-console  the same, after one request to the console, which is loaded only then
   cogmeter-tangent  the same, with the recipe `tangent` trained on all of the stream's channels
   cogmeter-learn    the default model with --learn and --person, and a label every 10 s over LSL
   cogmeter-features the default model with --features, sent to the broker and to an LSL inlet
@@ -18,7 +19,7 @@ between the others'.
   timeflux          timeflux.yaml, in an environment of its own, which pip makes at the first run
   relay             relay.py, which computes nothing
 
-Measuring begins once the window is full and the baseline complete.
+Measuring begins once the window is full and the baseline complete. Memory is steady 20 s later.
 
   CPU        the kernel's CPU clocks of the whole process tree, as a share of one core
   Memory     the tree's resident memory at the end
@@ -33,12 +34,14 @@ Measuring begins once the window is full and the baseline complete.
 """
 
 import argparse
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from functools import partial
+from http.client import HTTPConnection
 from importlib.metadata import version
 from itertools import cycle
 from pathlib import Path
@@ -49,7 +52,6 @@ import numpy as np
 from amplifiers import Amplifiers
 from preparation import timeflux_program, train_lab_model, train_tangent
 from rig import (
-    BASELINE_S,
     ESTIMATES_PER_SECOND,
     LAST_ARRIVALS_S,
     Delivery,
@@ -72,7 +74,13 @@ from cogmeter.scoring.pipeline import Pipeline
 
 HERE = Path(__file__).resolve().parent
 LABEL_EVERY_S = 10
-PRODUCTS = ("cogmeter", "cogmeter-tangent", "cogmeter-learn", "cogmeter-features")
+PRODUCTS = (
+    "cogmeter",
+    "cogmeter-console",
+    "cogmeter-tangent",
+    "cogmeter-learn",
+    "cogmeter-features",
+)
 RIVALS = ("before", "script", "script-manual", "timeflux", "relay")
 
 
@@ -122,13 +130,22 @@ def reading_features(headset_id: str) -> Iterator[None]:
         raise Failed("No features came over LSL.")
 
 
+def visit_console(log: Path) -> None:
+    [port] = re.findall(r"Console at http://127.0.0.1:(\d+)", log.read_text())
+    with closing(HTTPConnection("127.0.0.1", int(port))) as connection:
+        connection.request("GET", "/")
+        connection.getresponse().read()
+
+
 def prepare(
     name: str, stream: Stream, source: str, options: argparse.Namespace, rig: Rig
 ) -> Launch:
     """How to start a contender on the LSL stream `source`, with its model trained."""
-    daemon = rig.daemon("--stream", source, "--id", name, "--baseline-seconds", BASELINE_S)
+    daemon = rig.daemon(
+        "--stream", source, "--id", name, "--baseline-seconds", options.baseline_seconds
+    )
     window_s = options.window_seconds
-    if name == "cogmeter":
+    if name in ("cogmeter", "cogmeter-console"):
         return Launch(daemon)
     if name == "cogmeter-tangent":
         return Launch([*daemon, "--model", train_tangent(stream, rig.folder)])
@@ -176,6 +193,8 @@ def take_turn(
     ):
         program.until(has_reader, "read the stream")
         reading_s = local_clock() - program.launched_s
+        if name == "cogmeter-console":
+            visit_console(rig.folder / f"{name}.log")
         program.until(lambda: rig.is_settled(name), "publish settled estimates")
         with reading_features(name) if name == "cogmeter-features" else nullcontext():
             usage = program.watch(seconds)
@@ -271,12 +290,13 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     everyone = (*PRODUCTS, *RIVALS)
-    parser.add_argument("--seconds", type=int, default=15, help="measured, for each contender")
+    parser.add_argument("--seconds", type=int, default=30, help="measured, for each contender")
     parser.add_argument("--streams", nargs="+", choices=STREAMS, default=list(STREAMS))
     parser.add_argument("--contenders", nargs="+", choices=everyone, default=everyone)
     parser.add_argument(
         "--window-seconds", type=float, default=4.0, help="of the script and of Timeflux"
     )
+    parser.add_argument("--baseline-seconds", type=int, default=60, help="60 is cogmeter's default")
     parser.add_argument("--before", type=Path, metavar="FOLDER", help="another checkout")
     parser.add_argument("--together", action="store_true", help="all at once, and not in turn")
     options = parser.parse_args()

@@ -22,7 +22,6 @@ from typing import NamedTuple
 import numpy as np
 from amplifiers import Amplifiers
 from rig import (
-    BASELINE_S,
     ESTIMATES_PER_SECOND,
     LAST_ARRIVALS_S,
     LSL_USUAL_PORTS,
@@ -42,6 +41,7 @@ from signals import STREAMS
 from cogmeter.process.liblsl import local_clock
 
 _STREAM = STREAMS["8x250"]
+_BASELINE_S = 10  # shorter than the default, to save time
 _MOST_HEADSETS = 200
 _OUTLETS_EACH = 4  # the amplifier's, and the daemon's three
 _HOP_S = 1 / ESTIMATES_PER_SECOND
@@ -78,7 +78,7 @@ def serve(n_headsets: int, options: argparse.Namespace, rig: Rig) -> Outcome:
     rig.arrivals.clear()
     n_streams = n_headsets + options.stalled
     phases_s = np.random.default_rng(0).uniform(0, 0 if options.in_step else _HOP_S, n_streams)
-    command = rig.daemon("--all-streams", "--baseline-seconds", BASELINE_S)
+    command = rig.daemon("--all-streams", "--baseline-seconds", _BASELINE_S)
     with (
         Amplifiers(_STREAM, phases_s.tolist()) as amplifiers,
         Program(command, rig.folder / "cogmeter.log") as daemon,

@@ -30,8 +30,6 @@ from cogmeter.folders import temporary_data_dir
 from cogmeter.process.liblsl import local_clock, loopback_config
 
 ESTIMATES_PER_SECOND = 4
-BASELINE_S = 10
-"""Shorter than the default, to save time. Nothing is measured until it is complete."""
 PATIENCE_S = 180.0
 LAST_ARRIVALS_S = 1.0
 """How long the estimates of a measured period are waited for after it."""
