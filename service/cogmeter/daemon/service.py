@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import socket
@@ -139,6 +140,9 @@ def run_until_signalled(main: Coroutine[Any, Any, object]) -> None:
 
     SIGINT or SIGTERM cancels it once, and this returns when it has cleaned up.
     """
+    # A full collection would walk all that has been imported, and delay a hop by tens of ms.
+    gc.collect()
+    gc.freeze()
     # aiomqtt needs add_reader, which Windows' default loop lacks.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         loop = runner.get_loop()
@@ -158,6 +162,7 @@ def run_until_signalled(main: Coroutine[Any, Any, object]) -> None:
             with _woken_by_signals(loop), contextlib.suppress(asyncio.CancelledError):
                 loop.run_until_complete(task)
         finally:
+            gc.unfreeze()
             for number, handler in previous.items():
                 signal.signal(number, handler)
 

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
+from threadpoolctl import threadpool_limits
+
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
 from cogmeter.kinds import timing_of
@@ -24,7 +26,8 @@ class Scores(Sequence[Message]):
     def __init__(
         self, playback: Playback, conditions: Collection[str], *, quality: bool, as_csv: bool
     ) -> None:
-        self._messages = [x for x in playback.messages() if quality or timing_of(x)]
+        with threadpool_limits(1, "blas"):  # On matrices so small, more threads would only spin.
+            self._messages = [x for x in playback.messages() if quality or timing_of(x)]
         self._table = csv_table(playback, self._messages, conditions) if as_csv else None
         self._rows = list(self._table.rows) if self._table else []
         conditions = conditions or playback.conditions

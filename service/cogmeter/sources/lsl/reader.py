@@ -30,6 +30,8 @@ BACKLOG_BYTES = 256 * 2**20
 """The most that waits here, and again in liblsl. Beyond it the oldest samples are dropped."""
 
 _INLET_BUFFER_S = 360
+_FAST_INLET_BUFFER_S, _FAST_RATE_HZ = 120, 600.0
+"""liblsl takes 16 bytes for each place at once. They fill only if the daemon is suspended."""
 _LARGEST_PULL_S = 2.0
 _OFFSET_STEP_PERIODS = 0.1
 _STALLED_S = 2.0
@@ -151,7 +153,9 @@ class EegReader(LiveReader):
         rate_hz, n_columns = self.info.rate_hz, stream.description.channel_count
         # liblsl spends about as much as eight more doubles on each sample.
         self._most_samples = BACKLOG_BYTES // (8 * (n_columns + 8))
-        buffer_s = min(_INLET_BUFFER_S, math.ceil(self._most_samples / rate_hz))
+        is_fast = rate_hz > _FAST_RATE_HZ and not self.is_replay
+        buffer_s = _FAST_INLET_BUFFER_S if is_fast else _INLET_BUFFER_S
+        buffer_s = min(buffer_s, math.ceil(self._most_samples / rate_hz))
         # liblsl's recovery would hide a dead sender, and miss a change of rate or channels.
         inlet = load_pylsl().StreamInlet(stream.handle, max_buflen=buffer_s, recover=False)
         # Before subscribing, so that no backlog builds up during the wait.
