@@ -78,6 +78,9 @@ def home_monitoring(guide, page):
     page.get_by_text("The last sitting was").wait_for()
     save(page.screenshot(), "guides/home.png")
     press(guide, page, "Start")
+    page.get_by_text("Count the high beeps").wait_for()
+    page.wait_for_timeout(25_000)  # Until the bar has moved.
+    save(page.screenshot(), "guides/routine.png")
     page.get_by_text("All done").wait_for()
     visit(page, guide.addresses[1], 1200, 820)
     page.locator(".plot .note").first.wait_for(state="attached")
