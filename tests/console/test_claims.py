@@ -8,7 +8,14 @@ from playwright.sync_api import expect
 
 from cogmeter.calibration import stimuli
 from cogmeter.daemon import watchdog
-from support.browser import PHONE, assert_fits_a_phone, chromium, open_page  # noqa: F401
+from support.browser import (  # noqa: F401
+    DESKTOP,
+    PHONE,
+    TABLET,
+    assert_fits_a_phone,
+    chromium,
+    open_page,
+)
 from support.console import running_console, sending
 from support.lsl import unique_name
 from support.processes import cogmeter
@@ -18,6 +25,22 @@ from support.signals import simulate, write_edf
 # ruff: noqa: F811
 NAME_SIZES_PX = """[...document.querySelectorAll(".scalp .name")].map(
     (name) => name.getAttribute("font-size") * name.getScreenCTM().a)"""
+NOTE_THE_PLACES = """window.places = new Set();
+(function note() {
+  const button = document.querySelector("%s");
+  if (button?.checkVisibility({ visibilityProperty: true })) places.add(button.offsetTop);
+  requestAnimationFrame(note);
+})()"""
+FAIL_THEN_REPORT_SIGNAL = """async (state) => {
+  const { clearFailuresOnChange, sayFailure } = await import("/static/lib/failures.js");
+  const [handlers, node] = [{}, document.createElement("p")];
+  const status = { signal: {}, latest: { workload: { state } } };
+  clearFailuresOnChange({ status, hasSignal: true, on: (kind, run) => (handlers[kind] = run) });
+  handlers.status();
+  sayFailure(node, { message: "It failed." });
+  handlers.quality();
+  return node.textContent;
+}"""
 SHORT_ODDBALL = """import("/static/audio/plans.js").then(({ ODDBALL }) => Object.assign(
     ODDBALL, { blocks: 1, soundsPerBlock: 60, intervalS: 0.04, leadS: 0.5 }))"""
 
@@ -77,6 +100,37 @@ def test_a_recording_says_what_is_written_and_takes_a_double_click_as_one(open_p
     page.keyboard.press("n")
     expect(page.get_by_text("cogmeter does not answer")).to_be_visible()
     expect(page.get_by_text("cogmeter does not answer")).to_be_hidden()
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("view", "size", "button"),
+    [
+        ("live", DESKTOP, ".recording .button"),
+        ("live", TABLET, ".recording .button"),
+        ("stimuli", DESKTOP, ".stimuli .button"),
+    ],
+)
+def test_a_button_stands_still_as_the_view_loads_and_signal_comes(
+    open_page, rig, view, size, button
+):
+    console, _ = rig
+    with with_signal(*rig):
+        pass  # The advice for a stream that was never found is longer.
+    page = open_page(f"{console.url}/healthz", size)
+    page.add_init_script(NOTE_THE_PLACES % button)
+    page.goto(f"{console.url}/#/{view}")
+    no_signal = page.get_by_text(re.compile("is sending no samples|No EEG is coming in")).first
+    expect(no_signal).to_be_visible()
+    with with_signal(*rig):
+        expect(no_signal).to_be_hidden()
+        assert len(page.evaluate("[...places]")) == 1
+
+
+@pytest.mark.parametrize(("first", "left"), [("no_signal", ""), ("ok", "It failed.")])
+def test_a_failure_goes_when_signal_comes_before_any_report_of_none(open_page, rig, first, left):
+    page = open_page(f"{rig[0].url}/#/overview")
+    assert page.evaluate(FAIL_THEN_REPORT_SIGNAL, first) == left
 
 
 @pytest.mark.full

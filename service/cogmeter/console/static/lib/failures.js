@@ -41,14 +41,18 @@ export const clearUnanswered = () => clear((failure) => failure.isUnanswered && 
  * @param {import("./messages.js").MessageStream} messages
  */
 export function clearFailuresOnChange(messages) {
-  let [hadSignal, lastState] = [true, ""];
+  /** @type {boolean | undefined} */
+  let hadSignal;
+  let lastState = "";
   messages.on("open", clearFailures);
   messages.on("quality", () => {
-    if (messages.hasSignal && !hadSignal) clearFailures();
+    if (messages.hasSignal && hadSignal === false) clearFailures();
     hadSignal = messages.hasSignal;
   });
   messages.on("status", () => {
     const { stream, montage, models, wearer, recording, sitting_progress: sitting, history_failure: history } = messages.status;
+    // The signal may come before the first report of its absence.
+    hadSignal ??= Boolean(messages.status.signal) && messages.status.latest.workload?.state !== "no_signal";
     const state = JSON.stringify([stream, montage, models, wearer, history, !recording, sitting === null]);
     if (state !== lastState) clear(isSettled);
     lastState = state;

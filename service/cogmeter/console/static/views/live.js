@@ -1,7 +1,7 @@
 // One headset's load, now and over the last minutes, and whatever else its models report.
 import { card, notice, say } from "../lib/components.js";
 import { el, loadStyle, setText } from "../lib/dom.js";
-import { clashWarning, leadingModel, loadDisplay, describeDrift, describeLoad, trustDisplay } from "../lib/estimate.js";
+import { STALE_S, clashWarning, leadingModel, loadDisplay, describeDrift, describeLoad, trustDisplay } from "../lib/estimate.js";
 import { bandsCard } from "./live/bands.js";
 import { connectionsCard } from "./live/connections.js";
 import { controlsCard } from "./live/controls.js";
@@ -47,6 +47,8 @@ export function mount(root, context) {
   const [controls, connections] = [controlsCard(context), connectionsCard(context)];
   const responses = { erp: erpCard(), assr: assrCard() };
   const [labels, recording, clash] = [labelsCard(context), recordingCards(context), notice("")];
+  // Unseen until the first status has sized the cards, or a button would move from under the pointer.
+  root.style.visibility = "hidden";
   root.append(el("div", { class: "stack live" },
     clash,
     el("div", { class: "lead" }, now.node, history.node),
@@ -68,8 +70,9 @@ export function mount(root, context) {
     now.show(messages.status?.unlabelled_channels ? { ...readout, reason: UNLABELLED } : readout);
     now.showDrift(describeDrift(messages.status, estimate, readout));
     // The status comes once a second, so its reason may be that of an earlier trust.
-    const known = messages.status?.trust[estimate?.model];
-    now.showTrust(hasNoModel ? null : estimate, known?.level === estimate?.trust ? known?.reason : "");
+    const known = messages.status?.trust[estimate?.model ?? leadingModel(messages.status)];
+    const trusted = estimate ?? { trust: known?.level, trust_reason: known?.reason };
+    now.showTrust(hasNoModel ? null : trusted, known?.level === trusted.trust ? known?.reason : "");
     for (const each of [history, recording, labels, controls, connections]) each.node.classList.toggle("stale", !messages.connected);
     say(clash, clashWarning(messages.status), "warn");
     bands.tick();
@@ -98,6 +101,15 @@ export function mount(root, context) {
     history.clear();
     catchUp();
   });
+  function reveal() {
+    if (!root.style.visibility) return;
+    const last = messages.status?.latest.workload;
+    const isCurrent = last && isFollowed(last.model) && messages.status.t - last.t <= STALE_S;
+    if (isCurrent && !estimate) [estimate, arrivedMs] = [last, performance.now()];
+    root.style.visibility = "";
+    draw();
+  }
+  for (const kind of ["status", "close"]) messages.on(kind, reveal);
   messages.on("workload", (message) => {
     if (!isFollowed(message.model)) return;
     [estimate, arrivedMs] = [message, performance.now()];

@@ -94,7 +94,7 @@ export function mount(root, context) {
     say(noSignal, messages.hasSignal ? "" : "No EEG is coming in. Sounds still play, but nothing is measured.", "warn"));
 
   root.append(el("div", { class: "stack stimuli" },
-    el("div", { class: "row spread" }, el("h1", {}, "Stimuli"), steps), noSignal, problem, body));
+    el("div", { class: "row spread" }, el("h1", {}, "Stimuli"), steps), problem, body, el("div", { class: "signal" }, noSignal)));
   showVolume();
   return () => {
     removeEventListener("keydown", onKey);

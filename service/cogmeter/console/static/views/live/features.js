@@ -73,7 +73,8 @@ export function featuresCard(messages) {
   }
 
   function draw() {
-    const newest = /** @type {{ features?: Features }} */ (messages.latest).features;
+    const newest = /** @type {{ features?: Features }} */ (messages.latest).features
+      ?? /** @type {Features | undefined} */ (messages.status?.latest.features);
     node.hidden = !newest;
     if (!newest) return;
     offerBands(newest.bands_hz);
