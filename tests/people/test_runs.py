@@ -63,6 +63,21 @@ def test_held_runs_follow_what_is_decided_about_their_sitting(history, decide, p
     assert (run.status, run.fields["person"]) == (status, person)
 
 
+def test_a_moved_sitting_takes_the_runs_of_its_routine_and_no_others(history):
+    visit = history.add_sitting("Ann", {"id": "den", "time": NOON})
+    history.add_sitting("Ann", {"id": "den", "time": "2026-09-01T12:10:00Z"})
+    for minute in ("04", "14"):
+        history.add_run("Ann", [oddball_message(f"2026-09-01T12:{minute}:00Z")], DEVICE)
+    history.add_run("Ann", [assr_message("2026-09-01T12:06:00Z")], DEVICE, "replay", "a replay")
+    corrections.move(history, visit["sitting_id"], "Bo")
+    assert [(x.kind, x.fields["person"], x.status) for x in history.sittings("Bo", None)] == [
+        ("rest", "Bo", "counted"),
+        ("oddball", "Bo", "counted"),
+        ("assr", "Bo", "left_out"),
+    ]
+    assert [x.time.minute for x in history.sittings("Ann", None)] == [10, 14]
+
+
 def test_one_run_of_each_kind_is_in_the_trend_the_report_and_the_export(history):
     history.add_run("Ann", [oddball_message(NOON)], DEVICE)
     history.add_run("Ann", [assr_message(NOON)], DEVICE)

@@ -88,7 +88,7 @@ def confirm(ids: _Ids) -> None:
 def move(
     ids: _Ids, person: Annotated[str, typer.Argument(metavar="PERSON", help="Whose they are.")]
 ) -> None:
-    """Move sittings to another person."""
+    """Move sittings to another person, each with the runs of sounds just after it."""
     from cogmeter.people import corrections
 
     is_new = _store().find(person) is None
@@ -106,7 +106,7 @@ def delete(ids: _Ids, yes: YesOption = False) -> None:
     ask("It cannot be undone. Delete?", "deleted", yes)
     for sitting_id in found:
         corrections.delete(_store(), sitting_id)
-    print("Deleted. Backups and a hub keep their own copies.")
+    print("Deleted. `cogmeter hub` follows this, but backups and other programs keep their copies.")
 
 
 def import_recordings(

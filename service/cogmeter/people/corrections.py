@@ -1,7 +1,8 @@
 """What a person decides about stored sittings: leave out, bring back, confirm, move and delete.
 
 A sitting is named by its `sitting_id`, or by the start of it. The dismissals of flags are kept
-here too. Runs that were held with a resting sitting follow what is decided about it.
+here too. The runs just after a resting sitting move with it. If they were held with it, they follow
+whatever is decided about it.
 """
 
 import json
@@ -108,10 +109,12 @@ def confirm(history: History, sitting_id: str) -> Entry:
 def move(history: History, sitting_id: str, person: str) -> Entry:
     """Files a sitting under another person, who may be new. A held one then counts as theirs."""
     with _changing(history, sitting_id) as (db, sitting):
-        moved = [sitting, *_held_with(db, sitting)]
-        key, sitting.fields["person"] = add_person(db, person)
-        rows = [(key, each.fields["sitting_id"]) for each in moved]
-        db.executemany("UPDATE sittings SET person = ? WHERE id = ?", rows)
+        key, name = add_person(db, person)
+        for each in (sitting, *_runs_after(db, sitting)):
+            each.fields["person"] = name
+            _store(db, each.fields)
+            row = key, each.fields["sitting_id"]
+            db.execute("UPDATE sittings SET person = ? WHERE id = ?", row)
         if sitting.status == "held":
             _vouch_for(sitting.fields)
     return sitting
@@ -177,7 +180,7 @@ def _changing(history: History, sitting_id: str) -> Iterator[tuple[sqlite3.Conne
     find_sitting(history, sitting_id)  # A wrong id must not create the file.
     with connect(history.path) as db, transaction(db):
         sitting = _only(db.execute(_BY_ID, (sitting_id.lower(),)).fetchall(), sitting_id)
-        runs = _held_with(db, sitting)
+        runs = [x for x in _runs_after(db, sitting) if x.status == sitting.status == "held"]
         yield db, sitting
         decided = ("person", "history_status", "history_reason")
         for run in runs if sitting.status != "held" else ():
@@ -186,16 +189,15 @@ def _changing(history: History, sitting_id: str) -> Iterator[tuple[sqlite3.Conne
         forget_people_without_rows(db)
 
 
-def _held_with(db: sqlite3.Connection, sitting: Entry) -> list[Entry]:
-    if sitting.kind != "rest" or sitting.status != "held":
+def _runs_after(db: sqlite3.Connection, sitting: Entry) -> list[Entry]:
+    if sitting.kind != "rest":
         return []
     rows = db.execute(
         "SELECT kind, unix_s, message FROM sittings WHERE unix_s BETWEEN ?2 AND ?2 + ?3 "
         "AND id != ?1 AND person = (SELECT person FROM sittings WHERE id = ?1) ORDER BY unix_s",
         (sitting.fields["sitting_id"], sitting.time.timestamp(), SAME_WEARER_S),
     )
-    later = takewhile(lambda each: each.kind != "rest", [Entry.of_row(*row) for row in rows])
-    return [each for each in later if each.status == "held"]
+    return list(takewhile(lambda each: each.kind != "rest", [Entry.of_row(*row) for row in rows]))
 
 
 def _store(db: sqlite3.Connection, fields: Message) -> None:

@@ -15,7 +15,7 @@ async function act({ api, path, root, names }, action, { id, when, person, title
     const who = personChoice("Move it to", names().filter((name) => !isSamePerson(name, person)));
     return ask(root, {
       title: `Whose was the sitting of ${when}?`,
-      content: who.fields,
+      content: [who.fields, !title && el("p", { class: "muted" }, "Any runs of sounds from the 15 minutes after it move too.")],
       action: "Move the sitting",
       run: async () => `${subject} now belongs to ${(await api.post(`${url}/move`, { person: who.value() })).person}.`,
     });
