@@ -65,6 +65,20 @@ def test_the_trend_keeps_its_person_and_a_note_stays_with_its_own(open_page):
         expect(title).to_have_text(f"Sitting for {BO}")
 
 
+def test_a_new_name_reaches_the_home_view_and_outlasts_a_reload(open_page):
+    with running_console(unique_name(), person="Ann") as console:
+        page = open_page(f"{console.url}/#/sitting")
+        page.get_by_label("Who is sitting").select_option(label="Somebody else…")
+        page.get_by_role("link", name="Open the home view").click()
+        expect(page.get_by_label("Their name")).to_be_focused()
+        page.keyboard.type("Cy")
+        page.get_by_role("link", name="Open the home view").click()
+        expect(page.locator("main h1")).to_have_text("Sitting for Cy")
+        page.go_back()
+        page.reload()
+        expect(page.get_by_label("Who is sitting")).to_have_value("Cy")
+
+
 def test_a_second_tap_cancels_nothing_and_a_failed_sitting_is_tried_again_for_its_person(
     open_page, history, monkeypatch
 ):

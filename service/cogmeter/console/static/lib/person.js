@@ -4,15 +4,23 @@ import { el } from "./dom.js";
 
 export const isSamePerson = (a, b) => a.toLowerCase() === b.toLowerCase();
 
-/** A list of names that ends with "Somebody else…". `add` takes names that are known only later. */
+/**
+ * A list of names that ends with "Somebody else…". `onChoice` gets each name that is chosen or typed.
+ * `add` takes names that are known only later.
+ */
 export function personChoice(label, names, onChoice) {
   const other = el("option", { value: "" }, "Somebody else…");
-  const select = el("select", { onchange: () => (update(), select.value && onChoice?.(select.value)) }, names.map((name) => el("option", { value: name }, name)), other);
-  const typed = el("input", { maxlength: 60, autocomplete: "off" });
+  const select = el("select", { onchange: choose }, names.map((name) => el("option", { value: name }, name)), other);
+  const typed = el("input", { maxlength: 60, autocomplete: "off", oninput: choose });
   const typedField = field("Their name", typed);
   function update() {
     typedField.hidden = Boolean(select.value);
     typed.required = !select.value;
+  }
+  function choose() {
+    update();
+    const name = select.value || typed.value.trim();
+    if (name) onChoice?.(name);
   }
   update();
   return {

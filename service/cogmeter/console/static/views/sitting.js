@@ -86,7 +86,8 @@ export function mount(root, context) {
   };
   function toHome(event) {
     event.preventDefault();
-    context.navigate("home");
+    // Without the name of "Somebody else…", the routine would go to the last person chosen.
+    if (root.querySelector("form")?.reportValidity() !== false) context.navigate("home");
   }
   return followSittings(root, context, screens, routineChoice(context),
     el("p", { class: "caveat muted" }, "This is a research indicator and not a diagnosis."),
