@@ -93,6 +93,7 @@ class HeadsetStatus:
     recording: RecordingStatus | None = None
     """None unless a recording has been started, and not stopped."""
     input: StreamStatus = StreamStatus()
+    runs_stored: int = 0
     history_failure: str | None = None
     """What is wrong with the database."""
     save_failure: str | None = None

@@ -19,7 +19,8 @@ from support.rig import wait_for
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.full
-PACE = Pace(0.5, tones=70, tone_interval_s=0.1, trains=12, train_interval_s=0.3, train_jitter_s=0.1)
+# Trains that overlap would cancel each other's response now and then.
+PACE = Pace(0.5, tones=70, tone_interval_s=0.1, trains=12, train_interval_s=0.6, train_jitter_s=0.1)
 A_VOICE = """() => {
   window.spoken = [];
   window.SpeechSynthesisUtterance = class { constructor(text) { this.text = text; } };
@@ -78,8 +79,11 @@ def test_one_start_leads_through_three_parts_that_outlast_a_restart(demo, open_p
         page = open_page(f"{url}/#/home", TABLET)
         page.evaluate(A_VOICE)
         expect(page.get_by_text("It takes about 8 minutes.")).to_be_visible()
+        carer = open_page(f"{url}/#/trend")
         press(page, "Start")
         expect(page.locator("h1")).to_have_text("All done")
+        expect(carer.locator(".evoked h2")).to_contain_text(["P300", "40 Hz response"])
+        carer.close()
         expect(page.locator(".parts .good")).to_have_count(3)
         assert not re.search(r"\d", page.locator("main").inner_text())
         assert_fits_a_phone(page)
@@ -88,9 +92,7 @@ def test_one_start_leads_through_three_parts_that_outlast_a_restart(demo, open_p
         for words, start in zip(spoken[:4], said, strict=True):
             assert words.startswith(f"en-GB {start}"), spoken
 
-    # The demo's fast rest is stamped ahead of the clock, so the times do not give the order.
-    stored = sorted(History().sittings(home_demo.PERSON, None), key=lambda x: PARTS.index(x.kind))
-    rest, oddball, assr = (x.fields for x in stored)
+    rest, oddball, assr = (x.fields for x in History().sittings(home_demo.PERSON, None))
     assert [(x["kind"], x["state"]) for x in (rest, oddball, assr)] == [(x, "ok") for x in PARTS]
     assert rest["device"] == oddball["device"] == assr["device"]
     assert oddball["targets"] + oddball["standards"] <= PACE.tones

@@ -15,7 +15,7 @@ The status has these fields. Those of the stream are null while none is attached
   and `id_clash`: whether another daemon publishes under this id.
 - `person`: whose sitting runs, or else the usual wearer. `sitting_progress`: 0 to 1, or null.
   `sitting_left_out`: why a sitting on this signal will not count. `history_failure`: what is wrong
-  with the history's file.
+  with the history's file. `runs_stored` counts the runs of stimuli as they reach the history.
 - `routine_parts`: what the carer chose. `routine`: the running or last one (`daemon/routine.py`).
 - `recording`: null, or its `files`, `seconds`, `failure` and the pieces that a slow disk `dropped`.
   `split` says why its newest file began, if it has several.
@@ -90,6 +90,7 @@ def status_message(headset: HeadsetControl) -> Message:
         "routine_parts": headset.routine.parts,
         "routine": headset.routine.status,
         "history_failure": status.history_failure,
+        "runs_stored": status.runs_stored,
         "latest": dict(status.latest),
         "silent_s": round(status.silent_s, 3),
     }

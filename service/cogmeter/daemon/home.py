@@ -9,7 +9,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
-from datetime import date
+from datetime import UTC, date, datetime
 from typing import Any, NamedTuple, TypeVar
 
 from cogmeter.daemon.headset import Headset, has_sitting_model
@@ -67,7 +67,7 @@ class HistoryWriter:
 
     def __init__(self, history: History, headset_id: str) -> None:
         self.history = history
-        self.failures = 0
+        self.failures = self.runs_stored = 0
         self._id = headset_id
         self._write_failure: str | None = None
         self._read_failure: str | None = None
@@ -131,12 +131,13 @@ class HistoryWriter:
         def store() -> None:
             if kind in RUN_KINDS:
                 kept.update(self.history.add_run(person, messages, device, source, reason))
-                return
-            summary = RunSummary(kind)
-            for message in messages:
-                summary.add(message)
-            if fields := summary.fields():
-                self.history.add_summary(person, kind, summary.time, fields)
+            else:
+                summary = RunSummary(kind)
+                for message in messages:
+                    summary.add(message)
+                if fields := summary.fields():
+                    self.history.add_summary(person, kind, summary.time, fields)
+            self.runs_stored += 1
 
         async with self._lock:
             await self._write(store, f"A run of {kind} is NOT in the history.")
@@ -474,6 +475,10 @@ class Home(Sink):
 
         async def store(result: Message) -> None:
             result = {**result, "source": source}
+            if source == "simulated" and result["time"]:
+                # The demo plays a rest fast, which would date it after the sounds that follow.
+                now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+                result["time"] = min(result["time"], now)
             kept = await self.writer.add_sitting(
                 person, left_out(result, reason) if reason else result
             )

@@ -151,6 +151,7 @@ class Outputs:
             mqtt_dropped=self._mqtt.dropped,
             sink_failures={**self._headset.sinks.failures, "history": self.home.writer.failures},
             history_failure=self.home.writer.failure,
+            runs_stored=self.home.writer.runs_stored,
             save_failure=next(filter(None, save_failures), None),
             id_clash=self.has_id_clash(),
             recording=self.recordings.status,

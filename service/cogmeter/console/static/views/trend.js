@@ -169,6 +169,12 @@ export function mount(root, { api, messages, navigate, path, person: named, setP
 
   const timer = setInterval(load, RELOAD_MS);
   messages.on("rest", load);
+  // The messages of a run come before it is stored.
+  let runsStored = messages.status?.runs_stored;
+  messages.on("status", ({ runs_stored: now }) => {
+    if (now && now !== runsStored) load();
+    runsStored = now;
+  });
   messages.on("open", load);
   messages.on("close", () => body.classList.add("stale"));
   return () => {
