@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from datetime import date
 
 import aiomqtt
 import pytest
@@ -10,6 +11,7 @@ from cogmeter.hub import home as hub_home
 from cogmeter.hub import service
 from cogmeter.hub.copies import Copy, export_everybody
 from cogmeter.hub.messages import Refused, read_index
+from cogmeter.people import notes
 from cogmeter.people.history import MIGRATIONS
 from cogmeter.people.person import person_id
 from cogmeter.people.sharing import digest_of
@@ -52,16 +54,20 @@ BAD_PARTS = {
     "no object": lambda: b"[]",
     "deep": lambda: b"[" * 100_000,
     "another table": lambda: part("outbox", [1, "s0", "elm"]),
+    "a person who is not listed": lambda: part("people", [person_id("Bo"), "Bo"]),
+    "nobody's note": lambda: part("notes", ["n1", "0" * 16, "2023-01-01", "text"]),
+    "a setting of text": lambda: part("settings", ["stale_after_days", "soon"]),
+    "one id twice": lambda: sitting("s0", quality=0.5),
+    "no bands": lambda: features(relative_power={}),
+    "ok without features": lambda: sitting(features=None),
+}
+BAD_ROWS = {
     "too few columns": lambda: part("notes", ["n1", ANN]),
     "a name with codes": lambda: part("people", [ANN, "Ann\u202e"]),
     "a name under another id": lambda: part("people", ["0" * 16, "Bo"]),
-    "a person who is not listed": lambda: part("people", [person_id("Bo"), "Bo"]),
-    "nobody's note": lambda: part("notes", ["n1", "0" * 16, "2023-01-01", "text"]),
     "a long note": lambda: part("notes", ["n1", ANN, "2023-01-01", "x" * 201]),
     "a note with codes": lambda: part("notes", ["n1", ANN, "2023-01-01", "\x1b[2J"]),
-    "a setting of text": lambda: part("settings", ["stale_after_days", "soon"]),
     "a path as an id": lambda: sitting("../x"),
-    "one id twice": lambda: sitting("s0", quality=0.5),
     "a far time": lambda: sitting(unix_s=1e18),
     "no day": lambda: sitting(day="9999-12-31"),
     "another kind": lambda: sitting(kind="raw"),
@@ -70,20 +76,49 @@ BAD_PARTS = {
     "half a character": lambda: sitting(reason="\ud800"),
     "not a number": lambda: features(peak_alpha_hz=float("nan")),
     "text as a number": lambda: features(theta_alpha_ratio="1"),
-    "no bands": lambda: features(relative_power={}),
-    "ok without features": lambda: sitting(features=None),
 }
 
 
 @pytest.mark.parametrize("fault", BAD_PARTS)
 def test_a_bad_part_is_refused_and_changes_nothing(fault):
     copy = Copy("elm")
-    assert offer(copy, sitting("s0"))[0]["name"] == "Ann"
+    assert offer(copy, sitting("s0"))[0][0]["name"] == "Ann"
     before = contents(copy.history)
     with pytest.raises(Refused):
         offer(copy, sitting("s0"), BAD_PARTS[fault]())
     assert contents(copy.history) == before
     assert {x.name for x in copy.folder.iterdir()} == {"history.sqlite3", "compared"}
+
+
+@pytest.mark.parametrize("fault", BAD_ROWS)
+def test_a_bad_row_is_left_out_and_holds_back_no_other(fault):
+    copy, clean = Copy("elm"), Copy("oak")
+    assert not offer(clean, sitting("s0"), sitting("s2"))[1]
+    _, words = offer(copy, sitting("s0"), BAD_ROWS[fault](), sitting("s2"))
+    assert ": 1), and all else is copied" in words
+    assert contents(copy.history) == contents(clean.history)
+
+
+def test_a_home_with_a_bad_row_stays_followed_and_marked_until_it_is_mended(tmp_path):
+    history = history_of(tmp_path, "elm")
+    bad = notes.add_note(history, "Ann", "Mistyped", date(1025, 1, 1))
+
+    async def scenario(url):
+        async with hub_at(url) as hub, sharing(url, "elm", history):
+            assert "notes: 1" in await eventually(lambda: entry(hub, "elm").get("problem"))
+            notes.add_note(history, "Ann", "Later")
+            await eventually(lambda: notes.notes_of(Copy("elm").history, "Ann"))
+            assert entry(hub, "elm")["attention"] == ["not_copied"]
+            notes.remove_note(history, bad["id"])
+            await eventually(lambda: not entry(hub, "elm")["attention"])
+            await until_equal("elm", history)
+
+    with Mosquitto(tmp_path) as broker:
+        asyncio.run(scenario(broker.url))
+
+
+def test_a_note_may_have_a_character_that_only_a_newer_python_knows():
+    assert not offer(Copy("elm"), part("notes", ["n1", ANN, "2023-01-01", "Tired \U0001faff"]))[1]
 
 
 def test_erasure_does_not_wait_for_parts_that_are_refused():

@@ -12,7 +12,9 @@ from playwright.sync_api import expect
 from cogmeter.console.address import parse_http
 from cogmeter.errors import UserError
 from cogmeter.hub.console import serve_hub_console
+from cogmeter.hub.copies import standing
 from cogmeter.people import notes
+from cogmeter.people.history import History
 from cogmeter.sinks.mqtt.hub import Commands
 from support.browser import assert_fits_a_phone, chromium, open_page  # noqa: F401
 from support.console import ask, in_background
@@ -47,6 +49,7 @@ def study_in(folder):
     fill(homes["unclear"], "Ann", [simulation.sitting(0, SHARES, 9.6)])
     homes["held"].add_sitting("Ann", rest_message("held") | {"history_status": "held"})
     fill(homes["ash"], "Bo", [simulation.sitting(0, SHARES, 9.6)])
+    fill(homes["ash"], "Cy", [simulation.sitting(0, SHARES, 9.6)], ends_days_ago=30)
     notes.add_note(homes["slowed"], "Ann", MARKUP)
     return homes
 
@@ -84,6 +87,19 @@ def saved(page, button):
     return download.value.path().read_text("utf-8-sig")
 
 
+@pytest.mark.parametrize(
+    ("ann_days", "bo_days", "days_ago", "is_visitor"),
+    [(3, 2, 8, True), (3, 2, 7, False), (3, 3, 8, False), (2, 1, 8, False)],
+)
+def test_only_a_short_stay_beside_a_regular_wearer_is_a_visit(
+    tmp_path, ann_days, bo_days, days_ago, is_visitor
+):
+    history = History(tmp_path / "history.sqlite3")
+    for name, n_days in (("Ann", ann_days), ("Bo", bo_days)):
+        fill(history, name, [simulation.sitting(x, SHARES, 9.6) for x in range(n_days)], days_ago)
+    assert [x["past_visitor"] for x in standing(history)] == [False, is_visitor]
+
+
 def test_homes_are_in_order_of_need_and_no_route_is_open_or_changes_a_copy(study):
     key = {"Authorization": f"Bearer {TOKEN}"}
     homes = ask(study.address, "GET", "/api/homes", headers=key).json["homes"]
@@ -112,6 +128,7 @@ def test_a_coordinator_goes_from_the_list_to_a_trend_and_its_report(study, open_
     expect(page.locator("h2")).to_have_text(["Need attention (5)", "Nothing to do (1)"])
     expect(page.locator(".badge.good")).to_have_count(1)
     expect(page.locator("[data-home=away]")).to_contain_text("No lasting change")
+    expect(page.locator("[data-home=ash] .person").last).to_contain_text("A past visitor")
     assert_fits_a_phone(page)
     rows = csv.DictReader(io.StringIO(saved(page, "Export everybody")))
     assert {x["home"] for x in rows} == set(in_order)

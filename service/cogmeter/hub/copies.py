@@ -1,16 +1,17 @@
 """The hub's copies: `homes/<id>-<digest>/history.sqlite3` in the data folder, an ordinary history.
 
 The digest keeps ids apart that differ only in letter case, which some file systems ignore. The time
-of the file `compared` is when the copy was last known to equal the home's history.
+of the file `compared` is when the copy was last known to have every valid row of the home's.
 """
 
 import hashlib
 import json
 import logging
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 
 from cogmeter.eeg import Message
 from cogmeter.errors import UserError
@@ -32,6 +33,7 @@ from cogmeter.people.trend_text import describe_trend
 log = logging.getLogger(__name__)
 
 _FOLDER = "homes"
+_VISIT_DAYS = 2
 _EXPORTED = (*COLUMNS, "home")
 
 
@@ -73,13 +75,14 @@ class Copy:
                 self.history.erase(person.name)
         return {digest: own.parts[digest] for digest in index.parts if digest in own.parts}
 
-    def replace(self, index: Index, parts: Mapping[str, bytes]) -> list[Message]:
-        """Makes the copy equal to the home's history in one step, and returns `standing`.
+    def replace(self, index: Index, parts: Mapping[str, bytes]) -> tuple[list[Message], str]:
+        """Takes the home's history in one step, so that no trend rests on half of it.
 
-        So a trend never rests on half a history, nor on rows that would break a page.
+        A row that is not valid is left out, or it would hide every later sitting. Returns
+        `standing`, and the words for any such rows.
         """
         try:
-            self._fill_incoming(index, parts)
+            left_out = self._fill_incoming(index, parts)
             try:
                 people = standing(self._incoming, try_pages=True)
             except Exception as error:  # Whatever a home's numbers can make the trend raise.
@@ -97,18 +100,24 @@ class Copy:
         finally:
             self._drop_incoming()
         write_private(self.folder / "compared", "")
-        return people
+        counts = ", ".join(f"{table}: {n}" for table, n in left_out.items() if n)
+        return people, counts and (
+            f"Rows that are not valid are left out ({counts}), and all else is copied. At the "
+            "home, look for an impossible date, and check that it runs the same cogmeter."
+        )
 
     def remove(self) -> None:
         if self.folder.exists():
             remove_folders([self.folder])
 
-    def _fill_incoming(self, index: Index, parts: Mapping[str, bytes]) -> None:
+    def _fill_incoming(self, index: Index, parts: Mapping[str, bytes]) -> Counter[str]:
+        left_out = Counter[str]()
         try:
             with connect(self._incoming.path) as db, transaction(db):
                 store_identity(db, Identity(self.home, str(index.history_id)))
                 for digest in dict.fromkeys(index.parts):
-                    table, rows = read_part(parts[digest])
+                    table, rows, n_invalid = read_part(parts[digest])
+                    left_out[table] += n_invalid
                     for row in rows:
                         db.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", row)
                 people = {key for (key,) in db.execute("SELECT id FROM people")}
@@ -119,6 +128,7 @@ class Copy:
                 "Its rows do not fit together: some come twice, or belong to nobody. Check that "
                 "the home runs the same cogmeter as the hub."
             )
+        return left_out
 
     def _drop_incoming(self) -> None:
         try:
@@ -182,4 +192,17 @@ def standing(history: History, *, try_pages: bool = False) -> list[Message]:
         held = trend["held"]["count"] if trend["held"] else 0
         simulated = trend["simulated"] is not None
         people.append({"name": known.name, **shown, "held": held, "simulated": simulated})
-    return people
+    visitors = _past_visitors(history)
+    return [x | {"past_visitor": x["name"] in visitors} for x in people]
+
+
+def _past_visitors(history: History) -> set[str]:
+    """Those who sat on a day or two, and not lately, in a home where somebody has sat on more."""
+    rows = history.rows(
+        "SELECT name, count(DISTINCT day), max(day) FROM people "
+        "JOIN sittings ON person = people.id GROUP BY people.id"
+    )
+    if all(n_days <= _VISIT_DAYS for _, n_days, _ in rows):
+        return set()
+    lately = str(date.today() - timedelta(history.stale_after_days()))
+    return {name for name, n_days, last in rows if n_days <= _VISIT_DAYS and last < lately}

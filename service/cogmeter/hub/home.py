@@ -153,8 +153,10 @@ class RemoteHome:
             except _Interrupted:
                 continue
             today = date.today()
-            self._people = await asyncio.to_thread(self.copy.replace, index, fetched)
+            self._people, lacks = await asyncio.to_thread(self.copy.replace, index, fetched)
             self._people_for, self._unreadable = (today, change_mark(self.history)), None
+            if lacks:
+                raise Refused(lacks)
             log.info("The copy of %s is up to date", self.id)
             return True
         return False
@@ -233,7 +235,7 @@ class RemoteHome:
     def describe(self, has_broker: bool) -> Message:
         """Its entry in the list. `people` is None until `check_people` has run for today."""
         is_checked = self._people_for == (date.today(), change_mark(self.history))
-        people = self._people if is_checked else []
+        people = [x for x in self._people if is_checked and not x["past_visitor"]]
         problem, compared = self._problem or self._unreadable, self.copy.compared()
         is_silent = self.is_online and time.monotonic() > self._silent_from_s
         applies = {
@@ -255,5 +257,5 @@ class RemoteHome:
             "compared": compared and compared.isoformat(timespec="seconds"),
             "problem": problem,
             "takes_commands": self._takes_commands and self.is_online and not is_silent,
-            "people": people if is_checked else None,
+            "people": self._people if is_checked else None,
         }

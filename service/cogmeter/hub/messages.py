@@ -5,6 +5,8 @@
 
 import json
 import re
+import unicodedata
+from contextlib import suppress
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -79,7 +81,9 @@ def _a_day(text: str) -> str:
 
 
 def _one_line(text: str) -> str:
-    if not re.sub("[\u200c\u200d]", "", text).isprintable():
+    # A home with a newer Python knows emoji that are not assigned here.
+    known = (x for x in text if x not in "\u200c\u200d" and unicodedata.category(x) != "Cn")
+    if not "".join(known).isprintable():
         raise ValueError("not printable")
     return text
 
@@ -162,18 +166,24 @@ _ROWS: dict[str, TypeAdapter[Any]] = {
 """The columns of each of `SHARED_TABLES`."""
 
 
-def read_part(part: bytes) -> tuple[str, list[tuple[Any, ...]]]:
-    """The name of a shared table, and rows for it."""
-    what = "rows"
+_FAULTS = (ValueError, LookupError, TypeError, RecursionError, UserError)
+
+
+def read_part(part: bytes) -> tuple[str, list[tuple[Any, ...]], int]:
+    """The name of a shared table, the valid rows for it, and how many others there are."""
     try:
         fields = json.loads(part)
-        columns, what = _ROWS[fields["table"]], fields["table"]
-        return what, [columns.validate_python(row) for row in fields["rows"]]
-    except (ValueError, LookupError, TypeError, RecursionError, UserError):
+        columns, offered = _ROWS[fields["table"]], list(fields["rows"])
+    except _FAULTS:
         raise Refused(
-            f"It has sent {what} that are not valid. Check that the home runs the same cogmeter as "
-            "the hub, and that its own trend page opens."
+            "It has sent a part that cannot be read. Check that the home runs the same cogmeter as "
+            "the hub."
         ) from None
+    rows = []
+    for row in offered:
+        with suppress(*_FAULTS):
+            rows.append(columns.validate_python(row))
+    return fields["table"], rows, len(offered) - len(rows)
 
 
 class _Reply(_Strict):

@@ -13,6 +13,7 @@ import { sayFailure } from "../lib/failures.js";
  * @property {string} recency
  * @property {number} held
  * @property {boolean} simulated
+ * @property {boolean} past_visitor
  *
  * @typedef {object} Home
  * @property {string} id
@@ -45,7 +46,7 @@ function connectionOf({ online, copying, attention }) {
   if (online === null) return ["Connection not known", ""];
   if (!online) return ["Offline", "warn"];
   if (attention.includes("not_sharing")) return ["Online, but not sharing", "warn"];
-  if (attention.includes("not_copied")) return ["Online, but not copied", "warn"];
+  if (attention.includes("not_copied")) return ["Online, but not all copied", "warn"];
   return [copying ? "Copying…" : "Online", ""];
 }
 
@@ -58,13 +59,13 @@ export const connectionNode = (home) => el("div", { class: "connection" },
  * @param {Home} home
  * @param {Person} person
  */
-function personNode(home, { name, state, level, headline, recency, held, simulated }) {
+function personNode(home, { name, state, level, headline, recency, held, simulated, past_visitor: isPastVisitor }) {
   // Green speaks of today, and a copy that is behind may lack what would end it.
   const isBehind = !home.online || home.attention.some((why) => why.startsWith("not_"));
   const tone = level === "lasting" ? "bad" : isBehind && state === "steady" ? "" : (TONES[state] ?? "warn");
   return el("div", { class: "person" },
     el("a", { href: addressOf(home.id, name) }, el("bdi", {}, name)),
-    el("div", { class: "row" }, badge(headline, tone), held > 0 && badge(`${held} held`, "warn"), simulated && badge("Simulated")),
+    el("div", { class: "row" }, isPastVisitor ? badge("A past visitor") : badge(headline, tone), held > 0 && badge(`${held} held`, "warn"), simulated && badge("Simulated")),
     el("p", { class: "muted small" }, recency));
 }
 
