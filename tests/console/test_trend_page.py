@@ -1,5 +1,6 @@
 """The trend's page and its report, as a browser lays them out."""
 
+import re
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -50,6 +51,17 @@ def test_no_label_of_a_chart_prints_over_another(open_page, history):
             expect(page.locator(".evoked .plot")).to_have_count(3)
             report.set_content(report_html(describe_trend(history, person)))
             assert (page.evaluate(OVERLAPS), report.evaluate(OVERLAPS)) == ([], []), person
+
+
+def test_a_report_with_sounds_prints_on_two_sheets_that_name_the_person(open_page, history):
+    rng, days, name = np.random.default_rng(0), list(range(60)), 'Zoë "</style>'
+    rest = [simulation.sitting(x, rng.dirichlet([60] * 5).tolist(), 10) for x in days]
+    fill(history, name, rest + simulation.simulate_runs(rng, days, strength=2))
+    report = open_page("about:blank")
+    report.set_content(report_html(describe_trend(history, name)))
+    assert len(re.findall(rb"/Type /Page\b", report.pdf(prefer_css_page_size=True))) == 2
+    foot = report.evaluate("document.styleSheets[0].cssRules[0].cssRules[0].style.content")
+    assert foot.startswith(r'"Zoë \"</style>, ')
 
 
 def test_a_page_that_was_open_overnight_dates_a_note_today(open_page, history):

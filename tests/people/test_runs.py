@@ -88,6 +88,7 @@ def test_one_run_of_each_kind_is_in_the_trend_the_report_and_the_export(history)
     assert measures == [("6.0 µV", False), ("375 ms", False)]
     assert (clicks["response"], clicks["indicators"]) == (False, [])
     assert "may be the earphones" in clicks["advice"]
+    assert description["responses"] == []
     assert all(x in report_html(description) for x in (p300["words"], clicks["advice"]))
     rows = csv.DictReader(export_csv(history, "Ann").decode("utf-8-sig").splitlines())
     assert [(x["kind"], x["amplitude_uv"], x["latency_s"], x["response"]) for x in rows] == [

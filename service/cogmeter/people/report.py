@@ -21,12 +21,14 @@ from cogmeter.people.notes import notes_of
 from cogmeter.people.trend import Device, day_text, local_day, not_in_future
 from cogmeter.scoring.stimuli import frequency_of
 
-# The page to take to a clinician. It needs no other file, and prints on A4.
+# The report to take to a clinician. It needs no other file, and prints on A4.
 
 
 def report_html(description: Message) -> str:
     """Renders what `describe_trend` gives as the page to take to a clinician. It has no script."""
     values = {"rule": trend_rules, "today": day_text(date.today())}
+    # Each printed sheet names the person. In a style sheet, only escaped characters are safe.
+    values["css_person"] = "".join(f"\\{ord(x):06x}" for x in description["person"])
     return render_page("people/report.html.jinja", description | values)
 
 

@@ -523,7 +523,11 @@ def _responses(summaries: Sequence[Entry]) -> list[Message]:
     """Describes the two responses with the most evidence, for the newest run of each kind."""
     lines = []
     for entry in {each.kind: each for each in summaries}.values():
-        measured = entry.fields.get("responses", ())
+        # The 40 Hz response has a section of its own, with other figures.
+        hz = entry.fields.get("frequency_hz")
+        measured = [
+            x for x in entry.fields.get("responses", ()) if not hz or x["frequency_hz"] != hz
+        ]
         for each in sorted(measured, key=lambda x: -x.get("snr", x["trials"]))[:2]:
             if "frequency_hz" in each:
                 found = (
