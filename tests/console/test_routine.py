@@ -132,9 +132,12 @@ def test_a_reload_starts_the_sounds_again_and_only_one_page_plays(demo, open_pag
         press(page, "Start")
         page.wait_for_function("() => window.isLouder")
         assert_fits_a_phone(page)
+        page.set_viewport_size({"width": 1180, "height": 740})  # The tablet on its side.
+        expect(page.get_by_role("button", name="Stop")).to_be_in_viewport(ratio=1)
         expect(carer.get_by_text("Another screen is guiding")).to_be_visible()
         expect(title).to_have_text("Listen to the buzzing")
         first = wait_for(lambda: (x := routine())["step"] == "measure" and x)
+        expect(page.get_by_role("button", name="Stop")).to_be_in_viewport(ratio=1)
 
         page.reload()
         expect(page.get_by_text("Sitting for Bob")).to_be_visible()
