@@ -19,7 +19,7 @@ _JSON_KEYS = {"conditions", "recipes"}
 _OWN_PAGE = (
     rb'<!doctype html>\s*<html lang="en">\s*<head>\s*(<meta [^>]*>\s*)*'
     rb'<meta http-equiv="Content-Security-Policy" content="default-src [^>]*>\s*'
-    rb"<title>(Workload report:|Evaluation of|Resting EEG at home:) "
+    rb"<title>(Workload report:|Evaluation of|(Resting )?EEG at home:) "
 )
 """How the pages of `report`, `evaluate` and `history report` begin, in every release."""
 
