@@ -149,3 +149,13 @@ def test_a_reload_starts_the_sounds_again_and_only_one_page_plays(demo, open_pag
         expect(title).to_have_text("Stopped")
         expect(page.locator(".parts")).to_have_text("Buzzing: not done")
     assert not History().people()
+
+
+def test_a_wearer_is_told_which_parts_were_kept_when_the_daemon_goes(demo, open_page):
+    with demo() as url:
+        page = open_page(f"{url}/#/home", TABLET)
+        press(page, "Start")
+        expect(page.locator("h1")).to_have_text("Count the high beeps")
+    expect(page.locator(".parts li").first).to_have_text("Rest: done")
+    expect(page.locator(".parts li").last).to_have_text("Buzzing: not done")
+    assert History().last_sitting(home_demo.PERSON)["state"] == "ok"

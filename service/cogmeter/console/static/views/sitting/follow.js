@@ -32,7 +32,7 @@ export function followSittings(root, context, screens, ...notes) {
 
   let shown = { name: null };
   let status = null;
-  let resultId, sitter, newestS, runningS, lostTimer, resultTimer, wakeLock;
+  let resultId, sitter, led, newestS, runningS, lostTimer, resultTimer, wakeLock;
   let isMounted = true;
   const ownPerson = context.person();
 
@@ -106,6 +106,12 @@ export function followSittings(root, context, screens, ...notes) {
     if (guide) setTimeout(() => isMounted && shown === ended && speak(words), 1000 * ringS);
   }
 
+  /** The page that guided a routine knows which of its parts were kept. */
+  function endAbruptly(reason) {
+    const hasKept = shown.name === "routine" && led && Object.keys(led.results).length;
+    end(hasKept ? { ...led, cut_short: "lost" } : { reason, person: sitter });
+  }
+
   function follow(next) {
     // A status that was on its way during a command is older than the command's answer.
     if (next.t < newestS) return;
@@ -117,10 +123,10 @@ export function followSittings(root, context, screens, ...notes) {
     const { routine } = status;
     guide?.follow(routine);
     if (routine && routine.step !== "over") {
-      sitter = routine.person;
+      [sitter, led] = [routine.person, routine.page === guide?.page && routine];
       if (shown.id !== routine.id) show("routine", { id: routine.id, ...routineScreen(status, actions, screens.trouble) });
     } else if (shown.name === "routine" && status.sitting_progress === null) {
-      if (routine?.id !== shown.id) end({ reason: STOPPED, person: sitter });
+      if (routine?.id !== shown.id) endAbruptly(STOPPED);
       else if (routine.has_begun) end(routine);
       else actions.reset();
     } else if (status.sitting_progress !== null) {
@@ -146,7 +152,7 @@ export function followSittings(root, context, screens, ...notes) {
     newestS = runningS = -Infinity;
   });
   messages.on("close", () => {
-    lostTimer ??= setTimeout(() => isRunning() && end({ reason: LOST, person: sitter }), LOST_MS);
+    lostTimer ??= setTimeout(() => isRunning() && endAbruptly(LOST), LOST_MS);
     shown.update?.(status);
   });
   for (const type of ["click", "keydown"]) root.addEventListener(type, () => chime.unblock(), true);

@@ -26,6 +26,7 @@ const CUT_SHORT = {
   poor_signal: ["The signal was not good enough.", "Adjust the headset so that it fits firmly, and sit still."],
   no_page: ["Nobody pressed the button to go on."],
   no_time: ["The ten minutes were used up. That is enough for today."],
+  lost: ["This page lost its connection to the computer.", ASK_FOR_HELP],
   error: ["Something went wrong in the computer.", ASK_FOR_HELP],
 };
 // The bar moves seldom and by the clock, or the EEG would hold a response to the screen too.
