@@ -117,8 +117,9 @@ def test_a_home_with_a_bad_row_stays_followed_and_marked_until_it_is_mended(tmp_
         asyncio.run(scenario(broker.url))
 
 
-def test_a_note_may_have_a_character_that_only_a_newer_python_knows():
-    assert not offer(Copy("elm"), part("notes", ["n1", ANN, "2023-01-01", "Tired \U0001faff"]))[1]
+def test_a_note_may_have_an_emoji_that_is_newer_than_python(tmp_path):
+    note = notes.add_note(history_of(tmp_path, "elm", 1), "Ann", "Tired \U0001faff")
+    assert not offer(Copy("elm"), part("notes", ["n1", ANN, note["date"], note["text"]]))[1]
 
 
 def test_erasure_does_not_wait_for_parts_that_are_refused():

@@ -5,7 +5,6 @@
 
 import json
 import re
-import unicodedata
 from contextlib import suppress
 from datetime import date
 from typing import Annotated, Any, Literal
@@ -21,7 +20,7 @@ from pydantic import (
 
 from cogmeter.errors import UserError
 from cogmeter.people.history import MIGRATIONS, RUN_KINDS
-from cogmeter.people.notes import LONGEST_NOTE
+from cogmeter.people.notes import LONGEST_NOTE, is_printable
 from cogmeter.people.person import clean_name, person_id
 
 HOME_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
@@ -81,9 +80,7 @@ def _a_day(text: str) -> str:
 
 
 def _one_line(text: str) -> str:
-    # A home with a newer Python knows emoji that are not assigned here.
-    known = (x for x in text if x not in "\u200c\u200d" and unicodedata.category(x) != "Cn")
-    if not "".join(known).isprintable():
+    if not is_printable(text):
         raise ValueError("not printable")
     return text
 

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import unicodedata
 from datetime import date
 
 from cogmeter.eeg import Message
@@ -32,15 +33,20 @@ def parse_day(text: str) -> date:
     return day
 
 
+def is_printable(text: str) -> bool:
+    """Persian, Hindi and emoji need the two joiners. A phone has emoji that Python does not yet."""
+    return all(
+        x.isprintable() or x in "\u200c\u200d" or unicodedata.category(x) == "Cn" for x in text
+    )
+
+
 def add_note(history: History, person: str, text: str, day: date | None = None) -> Message:
     """Stores a note about `day`, by default today, and returns it as `notes_of` does.
 
     The text has up to `LONGEST_NOTE` characters, and becomes one line. A new person is added.
     """
     text = " ".join(text.split())
-    # Persian, Hindi and emoji need the two joiners.
-    is_printable = re.sub("[\u200c\u200d]", "", text).isprintable()
-    if not (is_printable and 0 < len(text) <= LONGEST_NOTE):
+    if not (is_printable(text) and 0 < len(text) <= LONGEST_NOTE):
         raise UserError(f"That cannot be a note. Give 1 to {LONGEST_NOTE} printable characters.")
     note_id = secrets.token_hex(4)
     with connect(history.path) as db, transaction(db):
