@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import jsonschema
 import numpy as np
+import oddball as benchmark
 import pytest
 from typer.testing import CliRunner
 
@@ -79,6 +80,18 @@ def test_p_allows_for_the_choice_of_time_and_electrode():
     ]
     assert np.mean(np.array(p_values) < 0.05) <= 0.1
     assert 0.35 < np.median(p_values) < 0.65
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("pattern", ["p300-8ch/*.edf", "p300-muse/s1-*.edf"])
+def test_most_real_runs_show_a_response_and_few_with_shuffled_markers(
+    shared_data, pattern, monkeypatch
+):
+    monkeypatch.setattr(benchmark, "SHUFFLES", 10)
+    rng = np.random.default_rng(0)
+    measured = [benchmark.measure_run(path, rng) for path in sorted(shared_data.glob(pattern))]
+    assert np.mean([run["p"] < 0.01 for run, _ in measured]) > 0.7
+    assert np.mean([x["p"] < 0.01 for _, shuffled in measured for x in shuffled]) < 0.04
 
 
 def test_other_markers_can_be_named():
