@@ -1,6 +1,8 @@
 import inspect
 import json
+import os
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import cogmeter
 from cogmeter.cli import score as command
 from cogmeter.cli.main import app
 from cogmeter.review.playback import PlaybackOptions
+from support.processes import PATIENCE_S
 from support.signals import EIGHT, of_kind, shipped, simulate, write_edf
 
 pytestmark = pytest.mark.slow
@@ -39,6 +42,49 @@ def test_a_raw_and_a_path_give_the_commands_messages(path):
     assert not table.map(lambda x: isinstance(x, dict | list)).any(axis=None)
     wide = cogmeter.score(path, model=shipped(), features=True, format="csv").to_data_frame()
     assert wide[["load", "O2_alpha"]].notna().all(axis=None)
+
+
+HOST_PROGRAM = """
+import gc, os, sys, threading
+from concurrent.futures import ThreadPoolExecutor
+import numpy, scipy.linalg
+from threadpoolctl import threadpool_info
+
+def state():
+    blas = {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+    return blas, dict(os.environ), gc.isenabled(), gc.get_threshold(), gc.get_freeze_count()
+
+before = state()
+import cogmeter
+cogmeter.score(sys.argv[1])
+assert state() == before
+
+# Two calls that overlap, of which the first to begin is the first to end.
+begun, may_end = threading.Semaphore(0), [threading.Event(), threading.Event()]
+waiting, calls = iter(may_end), []
+
+def messages(_):
+    own = next(waiting)
+    begun.release()
+    own.wait()
+    return []
+
+sys.modules["cogmeter.review.playback"].Playback.messages = messages
+with ThreadPoolExecutor(2) as pool:
+    for _ in may_end:
+        calls.append(pool.submit(cogmeter.score, sys.argv[1]))
+        begun.acquire()
+    for event, call in zip(may_end, calls):
+        event.set()
+        call.result()
+assert state() == before
+"""
+
+
+def test_scoring_leaves_a_programs_blas_threads_environment_and_garbage_collector_alone(path):
+    unlimited = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
+    command = [sys.executable, "-c", HOST_PROGRAM, path]
+    assert subprocess.run(command, env=unlimited, timeout=PATIENCE_S).returncode == 0
 
 
 def test_every_option_of_the_command_is_known():

@@ -1,5 +1,7 @@
 """`cogmeter.score`: the command of that name, for a notebook."""
 
+import contextlib
+import threading
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
@@ -18,6 +20,21 @@ if TYPE_CHECKING:
 
 _FIRST_COLUMNS = ("v", "id", "kind", "seq", "t", "time", "model", "state", "reason", "quality")
 _NUMBERS = ("load", "drift")
+_LIMITING_BLAS = threading.Lock()
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """On matrices so small, more threads would only spin.
+
+    Only one call at a time sets the limit. A second would take it for the program's own setting,
+    and put it back for good.
+    """
+    with contextlib.ExitStack() as stack:
+        if _LIMITING_BLAS.acquire(blocking=False):
+            stack.callback(_LIMITING_BLAS.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
+        yield
 
 
 class Scores(Sequence[Message]):
@@ -26,7 +43,7 @@ class Scores(Sequence[Message]):
     def __init__(
         self, playback: Playback, conditions: Collection[str], *, quality: bool, as_csv: bool
     ) -> None:
-        with threadpool_limits(1, "blas"):  # On matrices so small, more threads would only spin.
+        with _one_blas_thread():
             self._messages = [x for x in playback.messages() if quality or timing_of(x)]
         self._table = csv_table(playback, self._messages, conditions) if as_csv else None
         self._rows = list(self._table.rows) if self._table else []
