@@ -42,3 +42,14 @@ def test_a_result_is_not_changed_by_the_next():
     matrices, logarithm = np.array([np.diag([1.0, 2.0])]), MatrixLogarithm()
     results = [logarithm.apply(matrices * scale) for scale in (1, 1.01, 1.02)]
     np.testing.assert_allclose(results[1], expected(matrices * 1.01), atol=1e-6)
+
+
+@pytest.mark.parametrize("end", [0, -1])
+@pytest.mark.parametrize("spread", [5, 40, 100, 150, 180])
+def test_one_eigenvalue_that_creeps_out_of_the_range_is_right(spread, end):
+    logarithm = MatrixLogarithm()
+    for factor in np.geomspace(1, 2.5, 90):
+        spectra = np.tile([1, *[spread**0.5] * 30, spread], (4, 1))
+        spectra[0, end] *= factor if end else 1 / factor
+        found = logarithm.apply(spectra[:, None] * np.eye(32)).diagonal(0, 1, 2)
+        np.testing.assert_allclose(found, np.log(spectra), rtol=0, atol=2e-4)

@@ -11,6 +11,9 @@ from hypothesis import strategies as st
 
 from cogmeter.eeg import SignalInfo
 from cogmeter.errors import UserError
+from cogmeter.features.covariance import logarithm
+from cogmeter.features.matrix_logarithm import MatrixLogarithm
+from cogmeter.models import inference
 from cogmeter.models.layouts import best_layout
 from cogmeter.scoring.pipeline import Pipeline
 from support.bridges import bridge
@@ -50,6 +53,19 @@ def test_chunk_sizes_change_nothing(rate_hz, sizes):
             start += size
     assert {message["state"] for message in whole} == {"ok", "poor_signal", "no_signal"}
     assert messages == whole
+
+
+@pytest.mark.parametrize("fault", ["flat", "bridged", "huge", "growing"])
+def test_loads_are_those_of_eigh_and_onnx_runtime_whatever_an_electrode_does(fault, monkeypatch):
+    samples = simulate(16, load=lambda t: t > 6)
+    late = samples[len(samples) // 2 :]
+    gains = {"flat": 0, "huge": 1e4, "growing": np.linspace(1, 5, len(late))}
+    late[:, 2] = late[:, 3] if fault == "bridged" else late[:, 2] * gains[fault]
+    found = loads(messages_for(samples, baseline_seconds=4))
+    monkeypatch.setattr(MatrixLogarithm, "apply", staticmethod(logarithm))
+    monkeypatch.setattr(inference, "read_linear", lambda _: None)
+    assert len(found) > 40
+    assert found == pytest.approx(loads(messages_for(samples, baseline_seconds=4)), abs=1e-5)
 
 
 def test_messages_are_strict_json_under_the_shipped_schema():

@@ -23,9 +23,11 @@ _SMALLEST_EIGENVALUE = 1e-12
 _CHEBYSHEV_8 = (1, 0, -32, 0, 160, 0, -256, 0, 128)
 _DEGREE = len(_CHEBYSHEV_8) - 1
 _TOLERANCE = 1e-8
-"""Below the rounding of the float32 that a graph takes. At the edge of the range, 1e-5."""
+"""Below the rounding of the float32 that a graph takes. Just beyond the range, 2e-4."""
 _MARGIN = 1.3
 _FEWEST_PARTS, _MOST_PARTS = 3, 16
+_MANY_PARTS = 12
+"""A longer polynomial goes wrong sooner beyond its range, so a higher power of Y is tested."""
 _MOST_USES = 100
 """Then the range is measured again, in case a shorter polynomial will do."""
 _THREAD = threading.local()
@@ -71,10 +73,12 @@ class MatrixLogarithm:
         by_band = [x.reshape(len(x), n_bands, -1).swapaxes(0, 1) for x in (powers, parts)]
         np.matmul(self._coefficients, by_band[0], out=by_band[1])
         parts, power = parts[:-1], parts[-1]
+        is_long = len(parts) > _MANY_PARTS
         with np.errstate(over="ignore", invalid="ignore"):
             while len(parts) > 1:  # Estrin's scheme, which needs fewer calls than Horner's.
                 parts[:-1:2] += np.matmul(power, parts[1::2], out=powers[: len(parts) // 2])
                 parts, power = parts[::2], power @ power
+            power = power @ power if is_long else power
             is_in_range = np.vdot(power, power) <= n_bands * size
         return np.array(parts[0]) if is_in_range else None
 
