@@ -6,6 +6,7 @@ many daemons never get a visitor.
 
 import asyncio
 import contextlib
+import errno
 import logging
 import socket
 import threading
@@ -19,10 +20,12 @@ log = logging.getLogger(__name__)
 
 _IMPORTING = threading.Lock()
 """Threads that import the same package at once can each get half of it."""
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_RETRY_S = 5.0
 
 
 class DeferredServer:
-    """`make_runner` is called once, in a thread. The first client waits for it."""
+    """`make_runner` is called in a thread. The first client waits for it."""
 
     def __init__(self, make_runner: Callable[[], "web.AppRunner"]) -> None:
         self._make_runner = make_runner
@@ -67,9 +70,12 @@ class DeferredServer:
                 watching.callback(loop.remove_reader, listener)
             await wanted.wait()
         try:
-            runner = await asyncio.to_thread(self._load)
+            runner = await self._load_when_possible()
         except Exception:
-            log.exception("A web server could not be loaded. Install cogmeter again and restart.")
+            log.exception(
+                "A web server could not be loaded. If cogmeter has been updated since it started, "
+                "restart it. Otherwise install it again."
+            )
             self._close_sockets()
             return
         from aiohttp import web
@@ -78,6 +84,16 @@ class DeferredServer:
         self._runner = runner
         for listener in self._sockets:
             await web.SockSite(runner, listener).start()
+
+    async def _load_when_possible(self) -> "web.AppRunner":
+        while True:
+            try:
+                return await asyncio.to_thread(self._load)
+            except OSError as error:
+                if error.errno not in _SHORTAGES:
+                    raise
+                log.warning("A web server cannot be loaded yet: %s", error.strerror)
+            await asyncio.sleep(_RETRY_S)
 
     def _load(self) -> "web.AppRunner":
         with _IMPORTING:
