@@ -1,6 +1,7 @@
 """Markers of every shape, from real LSL outlets to a headset's sinks."""
 
 import logging
+import threading
 import time
 
 import numpy as np
@@ -46,6 +47,27 @@ def test_early_late_and_far_future_markers_and_a_sender_that_comes_and_goes(name
     late_s, early_s, future_s = (marker.time_s - start_s for marker in rig.markers)
     assert (late_s, early_s) == pytest.approx((1, 20), abs=0.004)
     assert 8 <= future_s < local_clock() - start_s + 8.1
+
+
+@pytest.mark.full
+def test_a_task_that_starts_late_and_restarts_is_read_with_no_false_warning(name, caplog):
+    others = set(threading.enumerate())
+
+    def is_idle():
+        return all(x.name != "markers" for x in set(threading.enumerate()) - others)
+
+    amplifier = Amplifier(name)
+    with Rig(name) as rig:
+        amplifier.send(1)
+        for count, text in enumerate(("first", "second"), 1):
+            wait_for(is_idle)
+            task = marker_outlet(f"task-{name}")
+            until_ready(rig, f"task-{name}")
+            task.push_sample([text])
+            assert rig.until_markers(count)[-1] == text
+            del task
+            until_ready(rig, None)
+    assert "could not be opened" not in caplog.text
 
 
 def test_eeg_in_unix_time_meets_markers_on_either_clock(name):

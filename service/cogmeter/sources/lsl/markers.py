@@ -186,6 +186,8 @@ class MarkerListener:
         self.attached: MarkerChoice | None = None
         self.last_attached: MarkerChoice | None = None
         """It outlasts its sender, as markers that are waiting may do."""
+        self.gone: set[str] = set()
+        """The uids of senders that have quit, but which the resolver still lists."""
         self._name = name
         self._device = _Device()
         self._hints: deque[Sequence[FoundStream]] = deque(maxlen=1)
@@ -193,7 +195,6 @@ class MarkerListener:
         self._hinted_until_s = 0.0
         self._waiting: deque[RawMarker] = deque(maxlen=_MOST_WAITING)
         self._reader: MarkerInlet | None = None
-        self._gone: set[str] = set()
         self._unread: set[str] = set()
         self._warned = ""
         self._stopping = True
@@ -290,9 +291,9 @@ class MarkerListener:
         elif time.monotonic() >= self._hinted_until_s:
             self._hinted = ()
         visible = {each.uid: each for each in (*self._hinted, *resolved)}
-        # The resolver remembers a sender for some seconds after it has quit.
-        self._gone &= visible.keys()
-        alive = [each for uid, each in visible.items() if uid not in self._gone]
+        gone = self.gone | self._beside.gone if self._beside else self.gone
+        self.gone = gone & visible.keys()
+        alive = [each for uid, each in visible.items() if uid not in self.gone]
         if self._beside is None:
             choice = choose_marker_stream(alive, self._name, *self._device)
         else:
@@ -337,7 +338,7 @@ class MarkerListener:
         try:
             markers = self._reader.read(_READ_TIMEOUT_S)
         except StreamLost:
-            self._gone.add(self._reader.stream.uid)
+            self.gone.add(self._reader.stream.uid)
             raise
         excess = len(self._waiting) + len(markers) - _MOST_WAITING
         self._waiting.extend(markers)
