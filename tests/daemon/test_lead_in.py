@@ -1,4 +1,4 @@
-import gc
+import io
 import tempfile
 
 import numpy as np
@@ -50,7 +50,6 @@ def test_a_new_baseline_closes_the_file_of_the_old_one(files):
     lead_in = LeadIn()
     expected = take_baseline(lead_in, 22, n_channels=16)
     lead_in.note(events.NewBaseline())
-    gc.collect()
     assert [x.closed for x in files] == [True, False]
     assert [x for x in lead_in.as_events() if isinstance(x, events.LeadIn)][1:] == expected[3:]
 
@@ -64,4 +63,16 @@ def test_without_a_temporary_folder_it_stays_in_memory(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
     lead_in = LeadIn()
     expected = take_baseline(lead_in, 8)
+    assert list(lead_in.as_events()) == expected
+
+
+def test_when_the_disk_fills_the_rest_stays_in_memory(monkeypatch, tmp_path):
+    class Small(io.FileIO):
+        def write(self, content):
+            return super().write(content[: 400_000 - self.tell()])
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Small(tmp_path / "file", "w+"))
+    lead_in = LeadIn()
+    expected = take_baseline(lead_in, 8)
+    assert (tmp_path / "file").stat().st_size == 400_000
     assert list(lead_in.as_events()) == expected

@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 
 import cogmeter
 from cogmeter.cli.main import app
-from cogmeter.daemon import journal, recordings, watchdog
+from cogmeter.daemon import journal, lead_in, recordings, watchdog
 from cogmeter.daemon.headset import Headset
 from cogmeter.daemon.home import Home
 from cogmeter.daemon.outputs import DaemonContext, Outputs
@@ -244,6 +244,23 @@ def test_each_file_stands_alone_when_it_starts_in_the_middle_of_a_session(live, 
     assert len(paths) == 2
     for path in paths:
         assert assert_reproduces(path, session.published)[0]["seq"] == 0
+
+
+def test_a_retaken_baseline_in_a_temporary_file_is_reproduced_long_after(live, monkeypatch):
+    monkeypatch.setattr(lead_in, "_IN_MEMORY_BYTES", 5000)
+
+    async def scenario(session, control):
+        await session.play(6)
+        await control.retake_baseline()
+        await session.play(30)
+        await control.start_recording()
+        await session.play(3)
+        await control.retake_baseline()
+        await session.play(6)
+        return await control.stop_recording()
+
+    session, (path,) = live(scenario)
+    assert_reproduces(path, session.published)
 
 
 def test_a_calibrated_model_skipped_samples_and_other_electrodes(live, tmp_path, monkeypatch):

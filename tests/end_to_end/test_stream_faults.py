@@ -220,6 +220,22 @@ def test_a_brief_dropout_keeps_the_baseline_and_a_long_absence_retakes_it(name):
             assert (after[0]["baseline"] == 1) == keeps_baseline
 
 
+def test_a_headset_that_is_stuck_in_its_turn_holds_up_no_other(name):
+    stuck, healthy, stall = Amplifier(f"stuck-{name}"), Amplifier(name), Stall()
+    with (
+        Rig(f"stuck-{name}", sinks=[stall], markers="off") as stuck_rig,
+        Rig(name, markers="off") as rig,
+    ):
+        try:
+            stuck.send(0.1)
+            wait_for(stall.begun.is_set)
+            healthy.send(8)
+            assert rig.until_ok()
+            assert not stuck_rig.chunks
+        finally:
+            stall.until_delivered(stuck_rig, 0)
+
+
 def test_a_backlog_is_dropped_and_counted_and_still_reaches_the_sinks(name):
     amplifier = Amplifier(name, clock=lambda: local_clock() - 100)
     stall = Stall()
