@@ -205,7 +205,7 @@ def doctor_finds_no_fault() -> None:
 
 def a_missing_visual_cpp_runtime_is_named() -> None:
     without = f"{os.environ.get('WINEDLLOVERRIDES', '')};msvcp140=d"
-    for arguments in (("streams",), ("card", "workload-tt")):
+    for arguments in (("streams",), ("score", RECORDING, "--model", "workload-tt")):
         with cogmeter(*arguments, WINEDLLOVERRIDES=without) as command:
             command.finish(2)
             command.expect(b"Visual C++" in command.err, "the remedy")
