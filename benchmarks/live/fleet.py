@@ -13,10 +13,12 @@ The limit on open files is raised for the daemon. The exit status is 1 if an est
 """
 
 import argparse
+import os
 import resource
 import sys
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -79,9 +81,14 @@ def serve(n_headsets: int, options: argparse.Namespace, rig: Rig) -> Outcome:
     n_streams = n_headsets + options.stalled
     phases_s = np.random.default_rng(0).uniform(0, 0 if options.in_step else _HOP_S, n_streams)
     command = rig.daemon("--all-streams", "--baseline-seconds", _BASELINE_S)
+    if options.one_core:
+        command = ["taskset", "--cpu-list", max(os.sched_getaffinity(0)), *command]
+    environment = (
+        {"PYTHONPATH": str(options.before.resolve() / "service")} if options.before else {}
+    )
     with (
         Amplifiers(_STREAM, phases_s.tolist()) as amplifiers,
-        Program(command, rig.folder / "cogmeter.log") as daemon,
+        Program(command, rig.folder / "cogmeter.log", environment) as daemon,
     ):
         names = amplifiers.names
         daemon.until(lambda: all(amplifiers.has_reader), "read every stream")
@@ -121,6 +128,8 @@ def main() -> None:
     parser.add_argument("--headsets", type=int, nargs="+", default=[1, 10, 40])
     parser.add_argument("--seconds", type=int, default=30, help="measured, for each count")
     parser.add_argument("--in-step", action="store_true", help="every hop ends at the same time")
+    parser.add_argument("--before", type=Path, metavar="FOLDER", help="run this checkout instead")
+    parser.add_argument("--one-core", action="store_true", help="keep the daemon on one core")
     parser.add_argument(
         "--stalled",
         type=int,

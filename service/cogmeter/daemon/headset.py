@@ -22,7 +22,7 @@ from cogmeter.daemon.demand import DemandLabels
 from cogmeter.daemon.journal import Journal
 from cogmeter.daemon.settings import HeadsetSettings
 from cogmeter.daemon.shared_pipeline import SharedPipeline
-from cogmeter.daemon.turns import Turns
+from cogmeter.daemon.turns import Turn, Turns
 from cogmeter.daemon.watchdog import BacklogPolicy
 from cogmeter.eeg import Chunk, Marker, Message, SignalInfo
 from cogmeter.errors import UserError
@@ -357,10 +357,21 @@ class Headset:
             return
         loop = asyncio.get_running_loop()
 
-        def publish_on_loop(messages: Sequence[Message]) -> None:
-            loop.call_soon_threadsafe(publish, messages)
+        def publish_and_end(messages: Sequence[Message], turn: Turn) -> None:
+            try:
+                publish(messages)
+            finally:
+                turn.end()
 
-        await loop.run_in_executor(self._thread, self._score, self._connection, publish_on_loop)
+        def finish(messages: Sequence[Message], turn: Turn) -> None:
+            if (
+                messages
+            ):  # The turn lasts until they are sent, or the loop would run beside the next.
+                loop.call_soon_threadsafe(publish_and_end, messages, turn)
+            else:
+                turn.end()
+
+        await loop.run_in_executor(self._thread, self._score, self._connection, finish)
 
     def _is_reading(self, stream: LiveStream) -> bool:
         if (connection := self._connection) is None:
@@ -403,15 +414,22 @@ class Headset:
             self._connection.reader.close()
             self._connection = None
 
-    def _score(self, connection: Connection, publish: Publish) -> None:
+    def _score(
+        self, connection: Connection, finish: Callable[[Sequence[Message], Turn], None]
+    ) -> None:
         """In the thread: score until told to stop, or until the stream has long been silent."""
         look_again_s = time.monotonic() + LOOK_AGAIN_AFTER_S
         while not self._stopping.is_set() and self.montage.text == connection.montage:
             with self.pipeline as pipeline:
                 n_wanted = pipeline.samples_wanted
-            chunk = connection.reader.read(n_wanted, _READ_TIMEOUT_S)
-            with _TURNS.take():
-                now_s = self._after_read(connection, chunk, publish)
+            turn, messages = Turn(_TURNS), list[Message]()
+            connection.reader.on_arrival = turn.begin
+            try:
+                chunk = connection.reader.read(n_wanted, _READ_TIMEOUT_S)
+                turn.begin()
+                now_s = self._after_read(connection, chunk, messages.extend)
+            finally:
+                finish(messages, turn)
             if chunk is not None or connection.rate.is_holding:
                 look_again_s = now_s + LOOK_AGAIN_AFTER_S
             if now_s >= look_again_s:

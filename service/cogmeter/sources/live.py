@@ -6,7 +6,7 @@ To add a source, subclass `LiveSource`, let its `open` return a `LiveReader`, an
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -106,6 +106,8 @@ class LiveReader(ABC):
     rate_watch: RateWatch | None = None
     """For a source whose declared rate may be wrong. The reader feeds it the stamps, gives no
     samples while it is holding, and replaces `info` when its rate changes."""
+    on_arrival: Callable[[], None] | None = None
+    """`read` may call it when samples have come, before working on them. It can block briefly."""
 
     @property
     def measured_rate_hz(self) -> float:

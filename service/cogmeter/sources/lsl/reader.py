@@ -36,7 +36,10 @@ _LARGEST_PULL_S = 2.0
 _OFFSET_STEP_PERIODS = 0.1
 _STALLED_S = 2.0
 _CATCH_UP_S = 0.25
-_WAKE_EARLY_S = 0.06
+_WAKE_EARLY_S = 0.01
+"""Before the samples are due, and earlier still by the sender's jitter."""
+_STEADY_JITTER_S = 0.06
+_JITTER_KEPT = 0.95
 _UNMEASURED_RATE_HZ = 250.0
 """Sizes the buffers of a stream that declares no rate. Nothing is scored at it."""
 _MEASURING_S = 6.5
@@ -186,6 +189,7 @@ class EegReader(LiveReader):
         self._lead_s = 0.0
         self._is_steady = False
         """Whether the last samples took as long to come as they last."""
+        self._jitter_s = _STEADY_JITTER_S
         self._drained_s = time.monotonic()
         if not self.rate_watch.rate_hz:
             self._measure_missing_rate()
@@ -222,7 +226,8 @@ class EegReader(LiveReader):
         if self._is_steady and not self._backlog:
             # Waiting in liblsl wakes this thread for every sample, which costs as much as scoring.
             due_s = self._arrival_s + min_samples / self.info.rate_hz
-            time.sleep(max(0.0, min(due_s, deadline_s) - _WAKE_EARLY_S - time.monotonic()))
+            wake_s = min(due_s, deadline_s) - _WAKE_EARLY_S - self._jitter_s
+            time.sleep(max(0.0, wake_s - time.monotonic()))
         while True:
             wait_s = 0.0 if self._backlog else max(0.0, deadline_s - time.monotonic())
             if self.rate_watch.is_holding:  # Time alone may release the samples.
@@ -300,8 +305,9 @@ class EegReader(LiveReader):
             self._queue(self._clock.flush())
             return 0
         waited_s = time.monotonic() - self._arrival_s
-        is_on_time = abs(waited_s - len(stamps_s) / self.info.rate_hz) < _WAKE_EARLY_S
-        self._is_steady = is_on_time and not self.is_replay
+        jitter_s = abs(waited_s - len(stamps_s) / self.info.rate_hz)
+        self._is_steady = jitter_s < _STEADY_JITTER_S and not self.is_replay
+        self._jitter_s = min(_STEADY_JITTER_S, max(jitter_s, _JITTER_KEPT * self._jitter_s))
         if len(stamps_s) == 0:
             self._follow_rate(np.empty(0))
             if waited_s > CONFIRM_S:
@@ -309,6 +315,8 @@ class EegReader(LiveReader):
             return 0
 
         self._arrival_s = time.monotonic()
+        if self.on_arrival:
+            self.on_arrival()
         with np.errstate(over="ignore", invalid="ignore"):
             samples_uv = self.plan.convert(raw)
             if not self.is_replay:
