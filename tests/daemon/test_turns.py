@@ -43,3 +43,15 @@ def test_a_stuck_or_failing_turn_holds_up_nobody():
         failing, *others = (pool.submit(work, number) for number in range(3))
         assert [x.result(PATIENCE_S) for x in others] == [1, 0.5]
         assert isinstance(failing.exception(PATIENCE_S), ZeroDivisionError)
+
+
+def test_turns_grow_only_while_each_one_before_is_slow():
+    turns = Turns(longest_s=0.001)
+    stuck = [Turn(turns) for _ in range(6)]
+    for turn in stuck:
+        turn.begin()
+    assert [x.stretch for x in stuck] == [1, 2, 4, 8, 16, 16]
+    stuck[-1].end()
+    turns.longest_s = PATIENCE_S
+    (after := Turn(turns)).begin()
+    assert after.stretch == 1

@@ -5,9 +5,13 @@ late, and at twice the cost.
 """
 
 import threading
+import time
 
 LONGEST_TURN_S = 0.005
 """Then the next headset begins anyway, so that a slow or stuck one cannot hold up the others."""
+_MOST_STRETCH = 16
+"""After each slow turn in a row, the next may take twice as long. If all are slow, the daemon is
+behind, and it would never catch up with all of its threads running at once."""
 
 
 class Turns:
@@ -32,6 +36,7 @@ class Turn:
         self.begun, self.ended = threading.Lock(), threading.Lock()
         self.begun.acquire()
         self.ended.acquire()
+        self.stretch = 1
 
     def begin(self) -> None:
         """Waits for the turn before. A second call does nothing."""
@@ -40,7 +45,10 @@ class Turn:
             return
         if before := turns.join(self):
             before.begun.acquire()
-            before.ended.acquire(timeout=turns.longest_s)
+            since_s = time.monotonic()
+            has_ended = before.ended.acquire(timeout=before.stretch * turns.longest_s)
+            if not has_ended or time.monotonic() - since_s > turns.longest_s:
+                self.stretch = min(2 * before.stretch, _MOST_STRETCH)
         self.begun.release()
 
     def end(self) -> None:
