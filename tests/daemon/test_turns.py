@@ -50,7 +50,7 @@ def test_turns_grow_only_while_each_one_before_is_slow():
     stuck = [Turn(turns) for _ in range(6)]
     for turn in stuck:
         turn.begin()
-    assert [x.stretch for x in stuck] == [1, 2, 4, 8, 16, 16]
+    assert [x.stretch for x in stuck] == [1, 2, 4, 8, 8, 8]
     stuck[-1].end()
     turns.longest_s = PATIENCE_S
     (after := Turn(turns)).begin()

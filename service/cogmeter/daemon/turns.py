@@ -9,7 +9,7 @@ import time
 
 LONGEST_TURN_S = 0.005
 """Then the next headset begins anyway, so that a slow or stuck one cannot hold up the others."""
-_MOST_STRETCH = 16
+_MOST_STRETCH = 8
 """After each slow turn in a row, the next may take twice as long. If all are slow, the daemon is
 behind, and it would never catch up with all of its threads running at once."""
 

@@ -315,8 +315,10 @@ class EegReader(LiveReader):
             return 0
 
         self._arrival_s = time.monotonic()
-        if self.on_arrival:
+        is_holding = self.rate_watch.is_holding or self.scale.is_holding
+        if self.on_arrival and self._is_steady and not is_holding:  # Else this read may wait again.
             self.on_arrival()
+            self._drained_s += time.monotonic() - self._arrival_s  # That was no stall.
         with np.errstate(over="ignore", invalid="ignore"):
             samples_uv = self.plan.convert(raw)
             if not self.is_replay:
