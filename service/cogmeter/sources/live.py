@@ -107,7 +107,7 @@ class LiveReader(ABC):
     """For a source whose declared rate may be wrong. The reader feeds it the stamps, gives no
     samples while it is holding, and replaces `info` when its rate changes."""
     on_arrival: Callable[[], None] | None = None
-    """`read` may call it before it works on the samples, if it will not wait again. It can block."""
+    """`read` may call it before it works on the samples, if it will not wait again. It blocks."""
 
     @property
     def measured_rate_hz(self) -> float:
