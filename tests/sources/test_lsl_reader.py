@@ -46,6 +46,21 @@ def test_a_read_waits_for_its_samples_and_settles_for_fewer_at_the_timeout():
     assert len(until(lambda: reader.read(50, 0.1)).times_s) == 1
 
 
+@pytest.mark.parametrize(("jitter_s", "is_taken"), [(1e6, True), (0.0, False)])
+def test_only_a_steady_read_takes_its_turn_at_once(monkeypatch, jitter_s, is_taken):
+    """A late one may sleep to catch up, and in its turn that would keep a full daemon behind."""
+    monkeypatch.setattr("cogmeter.sources.lsl.reader._STEADY_JITTER_S", jitter_s)
+    sender, reader = connected()
+    sent_uv, stamps_s = noise_uv(3000), local_clock() + np.arange(3000) * PERIOD_S
+    sender.push_chunk(sent_uv[:2500], stamps_s[:2500].tolist())
+    read_samples(reader, 2500)
+    turns = []
+    reader.on_arrival = lambda: turns.append(1)
+    sender.push_chunk(sent_uv[2500:], stamps_s[2500:].tolist())
+    np.testing.assert_array_equal(read_samples(reader, 500).samples_uv, sent_uv[2500:])
+    assert bool(turns) == is_taken
+
+
 def test_bunched_stamps_are_smoothed_and_gaps_stay_with_their_samples():
     sender, reader = connected()
     index = np.arange(2400)
