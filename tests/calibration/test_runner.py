@@ -62,7 +62,7 @@ class Headset:
         return self.estimates[-1]["model"], self.estimates[-1]["trust"]
 
     def status(self):
-        return SimpleNamespace(input=StreamStatus(source="simulated"))
+        return SimpleNamespace(input=StreamStatus(source="simulated"), latest={})
 
     def mark(self, marker):
         self.wearer.on_marker(marker.time_s, marker.text)

@@ -33,11 +33,11 @@ class Headset:
 
     def __init__(self):
         self.clock, self.markers, self.used, self.recording = StoppedClock(), [], [], None
-        self.broadcast = Broadcast()
+        self.broadcast, self.latest = Broadcast(), {}
         self.subscribe = self.broadcast.subscribe
 
     def status(self):
-        return SimpleNamespace(input=StreamStatus())
+        return SimpleNamespace(input=StreamStatus(), latest=self.latest)
 
     def mark(self, marker):
         self.markers.append(marker.text)
@@ -125,6 +125,15 @@ def test_mistakes_are_refused_with_their_cause(play):
         assert "being calibrated" in (await ask(name="Bo"))["error"]
         assert "moved on" in (await ask("/next", page="p", turn=5))["error"]
         assert "no new model" in (await ask("/live"))["error"]
+
+    play(scene)
+
+
+def test_a_baseline_cannot_start_on_a_signal_that_was_lost_before_the_calibration(play):
+    async def scene(headset, ask, reach):
+        headset.latest["workload"] = {"state": "no_signal"}
+        await ask(name="Ann")
+        assert "no signal" in (await ask("/next", page="p", turn=0))["error"]
 
     play(scene)
 

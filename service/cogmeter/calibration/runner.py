@@ -160,7 +160,8 @@ class CalibrationRunner:
         self._baseline_task = check_blocks(plan.model_copy(update={"seed": plan.seed ^ 1}))[0]
         self._page: str | None = None
         """The id of the page that shows the task. Other pages only display the state."""
-        self._has_signal = True
+        # The next `no_signal` may be half a second away, and a quick press must not beat it.
+        self._has_signal = headset.status().latest.get("workload", {}).get("state") != "no_signal"
         self._baseline_progress = 1.0
         self._recorder: CalibrationRecorder | None = None
         self._resources = contextlib.AsyncExitStack()
