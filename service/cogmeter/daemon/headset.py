@@ -364,9 +364,8 @@ class Headset:
                 turn.end()
 
         def finish(messages: Sequence[Message], turn: Turn) -> None:
-            if (
-                messages
-            ):  # The turn lasts until they are sent, or the loop would run beside the next.
+            # The turn lasts until they are sent, or the loop would run beside the next.
+            if messages:
                 loop.call_soon_threadsafe(publish_and_end, messages, turn)
             else:
                 turn.end()

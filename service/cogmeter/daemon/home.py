@@ -9,7 +9,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
-from datetime import UTC, date, datetime
+from datetime import date
 from typing import Any, NamedTuple, TypeVar
 
 from cogmeter.daemon.headset import Headset, has_sitting_model
@@ -23,6 +23,7 @@ from cogmeter.people.person import LONGEST_NAME, clean_name, person_id
 from cogmeter.people.scratch import remove_abandoned
 from cogmeter.people.summaries import RunSummary, pooled_run
 from cogmeter.people.trend_text import describe_trend
+from cogmeter.scoring.messages import iso_time
 from cogmeter.scoring.pipeline import Pipeline
 from cogmeter.sinks.home_assistant import TrendSummary
 from cogmeter.sinks.mqtt.hub import Delivery
@@ -475,9 +476,8 @@ class Home(Sink):
 
         async def store(result: Message) -> None:
             result = {**result, "source": source}
-            if source == "simulated" and result["time"]:
+            if source == "simulated" and result["time"] and (now := iso_time(time.time())):
                 # The demo plays a rest fast, which would date it after the sounds that follow.
-                now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
                 result["time"] = min(result["time"], now)
             kept = await self.writer.add_sitting(
                 person, left_out(result, reason) if reason else result

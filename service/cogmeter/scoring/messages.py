@@ -37,12 +37,12 @@ class MessageHeaders:
             "kind": kind,
             "seq": seq,
             "t": round(t, 6),
-            "time": None if unix_offset_s is None else _iso_time(t + unix_offset_s),
+            "time": None if unix_offset_s is None else iso_time(t + unix_offset_s),
             **fields,
         }
 
 
-def _iso_time(unix_s: float) -> str | None:
+def iso_time(unix_s: float) -> str | None:
     try:
         instant = datetime.fromtimestamp(unix_s, UTC)
     except (OverflowError, OSError, ValueError):
